@@ -11,7 +11,7 @@ from unittest.mock import patch
 from ufl import cos, pi, sin
 
 import mixedflows as mf
-from mixedflows.vem.condensed import Condensed
+from mixedflows.schemes.vem.condensed import Condensed
 
 UNKNOWNS_PER_CELL = 23
 

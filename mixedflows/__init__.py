@@ -9,23 +9,31 @@ from mixedflows.adaptivity.loop import adapt
 from mixedflows.adaptivity.marking import Doerfler, Maximum, Uniform
 from mixedflows.conditions import Flux, Outlet, Pressure, PseudoTraction, Slip, Velocity
 from mixedflows.data.values import Grid
+from mixedflows.domain.builders import box, from_cells, rectangle
 from mixedflows.domain.domain import Domain
-from mixedflows.domain.shapes import box, from_cells, rectangle
 from mixedflows.estimators.estimate import Estimate, estimate
-from mixedflows.estimators.guaranteed import flux_bounds
+from mixedflows.estimators.porous.guaranteed import flux_bounds
 from mixedflows.exceptions import ConvergenceError, InputError
-from mixedflows.models.base import Exact
-from mixedflows.models.brinkman_darcy import BrinkmanDarcy
-from mixedflows.models.brinkman_forchheimer import BrinkmanForchheimer
-from mixedflows.models.darcy import Darcy
-from mixedflows.models.nonlinear_brinkman import NonlinearBrinkman
-from mixedflows.models.stokes import Stokes
 from mixedflows.models.viscosity import Carreau
 from mixedflows.output.files import write
 from mixedflows.output.plots import plot
-from mixedflows.reading import read_mesh
+from mixedflows.polygons.mesh import PolygonMesh
+from mixedflows.readers.entry import read_mesh
+from mixedflows.schemes.base import Exact
+from mixedflows.schemes.porous.brinkman_darcy import BrinkmanDarcy
+from mixedflows.schemes.porous.darcy import Darcy
+from mixedflows.schemes.pseudostress.convective import BrinkmanForchheimer
+from mixedflows.schemes.pseudostress.nonlinear import NonlinearBrinkman
+from mixedflows.schemes.pseudostress.stokes import Stokes
 from mixedflows.solution import Solution, errors, solve
-from mixedflows.vem.mesh import PolygonMesh
+
+# These modules register the schemes and the estimators, and export nothing.
+# isort: split
+import mixedflows.estimators.porous.brinkman_darcy
+import mixedflows.estimators.porous.darcy
+import mixedflows.estimators.pseudostress.convective
+import mixedflows.estimators.pseudostress.nonlinear
+import mixedflows.estimators.pseudostress.stokes  # noqa: F401
 
 __all__ = [
     "BrinkmanDarcy",

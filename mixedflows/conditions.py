@@ -9,14 +9,14 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
-from mixedflows import forms
 from mixedflows.data.sampler import Sampler
 from mixedflows.data.values import Data, check
 from mixedflows.domain import geometry
 from mixedflows.domain.domain import Domain
 from mixedflows.domain.tags import Key
 from mixedflows.exceptions import InputError, listing
-from mixedflows.forms import Expr
+from mixedflows.fem import forms
+from mixedflows.fem.forms import Expr
 from mixedflows.parallel import first_row, total, warn
 
 

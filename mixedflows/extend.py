@@ -3,7 +3,7 @@
 from mixedflows.data.values import Range, check
 from mixedflows.estimators.estimate import estimator
 from mixedflows.estimators.residuals import Residuals
-from mixedflows.models.base import Model, Scheme
+from mixedflows.schemes.base import Model, Scheme
 from mixedflows.solvers.problem import Problem
 
 __all__ = ["Model", "Problem", "Range", "Residuals", "Scheme", "check", "estimator"]

@@ -11,13 +11,13 @@ import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
-from mixedflows import forms
 from mixedflows.domain import geometry
 from mixedflows.domain.tags import Key
-from mixedflows.evaluation import values_at
 from mixedflows.exceptions import InputError, check_integer, listing
-from mixedflows.models.base import Exact, Model, Scheme, check_method
+from mixedflows.fem import forms
+from mixedflows.fem.evaluation import values_at
 from mixedflows.parallel import total, warn
+from mixedflows.schemes.base import Exact, Model, Scheme, check_method
 from mixedflows.solvers.problem import Options, Statistics, UndefinedError
 
 _uncollected: list[int] = []

@@ -10,7 +10,7 @@ from support import cellular
 from ufl import cos, exp, pi, sin
 
 import mixedflows as mf
-from mixedflows import forms
+from mixedflows.fem import forms
 
 
 def _from_transformed(velocity, transformed, barus):

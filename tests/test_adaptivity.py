@@ -6,7 +6,7 @@ from support import WORLD, slope, unit, warns
 
 import mixedflows as mf
 from mixedflows.domain import geometry
-from mixedflows.estimators import jumps
+from mixedflows.estimators import singular_data
 
 pytestmark = pytest.mark.parallel
 
@@ -74,7 +74,7 @@ def test_only_jumps_of_the_given_velocity_change_the_weights(dim):
     def weights(speed):
         lid = mf.Velocity(lambda x: (speed(x), *[0 * x[0]] * (dim - 1)))
         model = mf.Stokes(1, boundary={"top": lid, "*": mf.Velocity()})
-        return jumps.weights(model.discretize(unit(dim, 8), 0, None))
+        return singular_data.weights(model.discretize(unit(dim, 8), 0, None))
 
     assert weights(lambda x: np.prod(np.sin(np.pi * x[: dim - 1]), axis=0)) == 1
     x = geometry.midpoints(mesh := unit(dim, 8).mesh, dim, np.arange(geometry.owned(mesh, dim))).T

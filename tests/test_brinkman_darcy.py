@@ -6,7 +6,7 @@ from problems import coupled, coupled_domain
 from support import rate, unit
 
 import mixedflows as mf
-from mixedflows import forms
+from mixedflows.fem import forms
 
 NAMES = printed.COUPLED_ERRORS
 A, PARALLEL = "multiplier", pytest.mark.parallel

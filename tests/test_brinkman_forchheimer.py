@@ -6,7 +6,7 @@ from problems import forchheimer, forchheimer_errors
 from support import CORNER_VORTEX, coarse_for_the_drag, l_shape, rate, unit, warns
 
 import mixedflows as mf
-from mixedflows import forms
+from mixedflows.fem import forms
 
 NAMES = printed.FORCHHEIMER_ERRORS
 

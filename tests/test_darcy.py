@@ -6,7 +6,7 @@ from problems import DARCY, darcy, pacman, spe10
 from support import rate, rotated_square, slope, unit, warns
 
 import mixedflows as mf
-from mixedflows import forms
+from mixedflows.fem import forms
 
 
 @pytest.mark.parametrize("n", printed.DARCY)
@@ -115,9 +115,7 @@ def test_mass_is_conserved_in_every_cell():
     )
     mesh = solution.domain.mesh
     excess = ufl.div(solution.velocity) - ufl.SpatialCoordinate(mesh)[1]
-    [cells] = forms.assemble(
-        mesh, [excess * ufl.TestFunction(forms.broken_space(mesh, 0)) * ufl.dx]
-    )
+    [cells] = forms.assemble(mesh, [excess * ufl.TestFunction(forms.dg_space(mesh, 0)) * ufl.dx])
     assert np.abs(cells).max() < 1e-11
     assert [solution.flux("top"), solution.flux("left")] == pytest.approx([0.5, 0], abs=1e-10)
 

@@ -7,9 +7,9 @@ from dolfinx import fem
 from support import WORLD, unit
 
 import mixedflows as mf
-from mixedflows import forms, jit
 from mixedflows.data.sampler import Sampler
 from mixedflows.data.values import Range
+from mixedflows.fem import forms, jit
 
 pytestmark = pytest.mark.parallel
 

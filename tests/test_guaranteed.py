@@ -5,7 +5,7 @@ from problems import spe10, unstructured_square
 from support import slope, unit
 
 import mixedflows as mf
-from mixedflows import forms
+from mixedflows.fem import forms
 
 SMOOTH = mf.Exact(
     lambda x: [ufl.sin(x[i] + 2 * x[(i + 1) % len(x)]) for i in range(len(x))],
@@ -52,7 +52,7 @@ def test_the_bound_holds_on_random_meshes_and_coefficients(seed):
     rng = np.random.default_rng(seed)
     domain = unstructured_square(2 + seed, seed).with_boundary("open", lambda x: x[0] < 0.3)
     permeability = forms.from_cell_values(
-        forms.broken_space(domain.mesh, 0), 10 ** rng.uniform(-3, 3, domain.num_cells)
+        forms.dg_space(domain.mesh, 0), 10 ** rng.uniform(-3, 3, domain.num_cells)
     )
     a, b, c = rng.uniform(1, 4, 3)
     exact = mf.Exact(

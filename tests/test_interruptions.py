@@ -4,7 +4,7 @@ from support import run
 
 COMPILE = """
 import mixedflows as mf, ufl
-from mixedflows import forms
+from mixedflows.fem import forms
 mesh = mf.rectangle(1, 1).mesh
 print(forms.integrate(mesh, {"area": 3 * ufl.dx(domain=mesh)})["area"])
 """

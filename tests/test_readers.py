@@ -25,7 +25,7 @@ from meshfiles import (
 from support import WORLD
 
 import mixedflows as mf
-from mixedflows.domain.readers import read_raw
+from mixedflows.readers import read_raw
 
 GMSH = [("2.2", False), ("2.2", True), ("4.1", False), ("4.1", True)]
 

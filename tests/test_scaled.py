@@ -6,7 +6,7 @@ import ufl
 from support import cellular, coarse_for_the_drag, rate, unit
 
 import mixedflows as mf
-from mixedflows import forms
+from mixedflows.fem import forms
 
 
 def stated(name, length, pressure, time):

@@ -14,8 +14,8 @@ from mixedflows.adaptivity.marking import Marking
 from mixedflows.domain import geometry, storage
 from mixedflows.domain.domain import Domain
 from mixedflows.exceptions import InputError
-from mixedflows.models.base import Scheme
 from mixedflows.parallel import together
+from mixedflows.schemes.base import Scheme
 from mixedflows.solution import scheme_of
 
 VERSION = 1

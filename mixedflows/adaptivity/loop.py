@@ -15,8 +15,8 @@ from mixedflows.adaptivity.marking import Doerfler, Marking, Uniform, largest
 from mixedflows.domain.refinement import RoundOffError
 from mixedflows.estimators.estimate import Estimate, estimate, find_estimator
 from mixedflows.exceptions import ConvergenceError, InputError, check_integer
-from mixedflows.models.base import Exact, Model, Scheme
 from mixedflows.parallel import total, warn
+from mixedflows.schemes.base import Exact, Model, Scheme
 from mixedflows.solution import (
     Solution,
     discretize,

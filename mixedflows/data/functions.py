@@ -11,9 +11,9 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 from ufl import classes
 
-from mixedflows import forms
 from mixedflows.exceptions import InputError
-from mixedflows.forms import Expr
+from mixedflows.fem import forms
+from mixedflows.fem.forms import Expr
 from mixedflows.parallel import together
 
 
@@ -96,7 +96,7 @@ class Numeric:
         nodes = self._inner_points(self.mesh.basix_cell())
         with together(self.mesh.comm):
             values = self._evaluate(cells, nodes, shapes)
-        space = forms.broken_space(self.mesh, self.degree, values.shape[2:], interior=True)
+        space = forms.dg_space(self.mesh, self.degree, values.shape[2:], interior=True)
         if signed and values.ndim == 2:
             lattice = basix.create_lattice(
                 self.mesh.basix_cell(), 3 * self.degree, basix.LatticeType.equispaced, True
@@ -116,7 +116,7 @@ class Numeric:
         cells, position = np.unique(sides[:, 0], return_inverse=True)
         used = np.zeros((len(cells), d + 1), dtype=bool)
         used[position, sides[:, 1]] = True
-        space = forms.broken_space(self.mesh, self.degree, shapes[0])
+        space = forms.dg_space(self.mesh, self.degree, shapes[0])
         values = np.zeros((len(cells), space.dofmap.list.shape[1], *shapes[0]))
         with together(self.mesh.comm):
             for facets in np.unique(used, axis=0):

@@ -10,14 +10,14 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from mixedflows import forms, jit
 from mixedflows.data.functions import Numeric, require_shape, symbolic
 from mixedflows.data.values import Data, Derived, Grid, Range, is_literal
 from mixedflows.domain import geometry
 from mixedflows.domain.domain import Domain
-from mixedflows.evaluation import transfer
 from mixedflows.exceptions import InputError, listing
-from mixedflows.forms import Expr
+from mixedflows.fem import forms, jit
+from mixedflows.fem.evaluation import transfer
+from mixedflows.fem.forms import Expr
 from mixedflows.parallel import first_row, together
 
 
@@ -84,12 +84,12 @@ class Sampler:
     @cached_property
     def cellwise(self) -> fem.FunctionSpace:
         """The space of scalars that are constant in each cell."""
-        return forms.broken_space(self.mesh, 0)
+        return forms.dg_space(self.mesh, 0)
 
     def from_cells(self, values: NDArray) -> fem.Function:
         """Make the function that has one given value in each owned cell."""
         shape = values.shape[1:]
-        space = forms.broken_space(self.mesh, 0, shape) if shape else self.cellwise
+        space = forms.dg_space(self.mesh, 0, shape) if shape else self.cellwise
         return forms.from_cell_values(space, values)
 
     def _express(self, value: Data, request: _Request) -> Expr:
@@ -136,7 +136,7 @@ class Sampler:
         """Copy a function into a space that looks the same to the compiler on every mesh."""
         source = function.function_space
         require_shape(request.name, source.value_shape, request.shapes)
-        space = forms.broken_space(
+        space = forms.dg_space(
             self.mesh, source.ufl_element().embedded_superdegree, source.value_shape
         )
         if source.mesh is self.mesh:

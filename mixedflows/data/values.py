@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from mixedflows.domain.geometry import describe
 from mixedflows.exceptions import InputError
-from mixedflows.forms import Expr
+from mixedflows.fem.forms import Expr
 
 type Data = Any
 """A number, a tuple, a dict by region, a function of x, a `Grid` or a DOLFINx `Function`."""

@@ -11,6 +11,9 @@ from numpy.typing import NDArray
 
 from mixedflows.exceptions import InputError, listing
 
+UNLABELLED = np.iinfo(np.int32).min
+"""The label of an element that is in no group."""
+
 type Key = str | int
 """The name or the integer label of a region or part."""
 

@@ -1,7 +1,1 @@
-"""A posteriori error estimators. Each module here registers its own when it is imported."""
-
-import importlib
-import pkgutil
-
-for _module in pkgutil.iter_modules(__path__):
-    importlib.import_module(f"{__name__}.{_module.name}")
+"""A posteriori error estimators. Each registers for a scheme and a name."""

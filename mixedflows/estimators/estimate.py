@@ -9,8 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mixedflows.exceptions import InputError, listing
-from mixedflows.models.base import Scheme
 from mixedflows.parallel import total
+from mixedflows.schemes.base import Scheme
 from mixedflows.solution import Solution, scheme_of
 
 

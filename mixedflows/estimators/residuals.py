@@ -8,12 +8,12 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
-from mixedflows import forms
 from mixedflows.conditions import Patch
 from mixedflows.domain import geometry
 from mixedflows.estimators.estimate import Estimate
-from mixedflows.forms import Expr, square, tangential
-from mixedflows.models.base import Scheme
+from mixedflows.fem import forms
+from mixedflows.fem.forms import Expr, square, tangential
+from mixedflows.schemes.base import Scheme
 
 
 class Residuals:

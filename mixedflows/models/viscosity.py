@@ -12,10 +12,10 @@ from dolfinx.mesh import Mesh
 from ufl.classes import FloatValue, Power
 from ufl.corealg.traversal import unique_pre_traversal
 
-from mixedflows import forms
 from mixedflows.data.functions import symbolic
 from mixedflows.exceptions import InputError
-from mixedflows.forms import Expr
+from mixedflows.fem import forms
+from mixedflows.fem.forms import Expr
 
 type Law = Callable[[Any], Any] | float
 """A function of s, written with plain arithmetic, NumPy or UFL; or a constant."""

@@ -7,8 +7,8 @@ import dolfinx
 import dolfinx.io
 from dolfinx import fem
 
-from mixedflows import forms
 from mixedflows.exceptions import ConvergenceError, InputError
+from mixedflows.fem import forms
 from mixedflows.parallel import together, warn
 from mixedflows.solution import Solution, scheme_of
 
@@ -51,6 +51,6 @@ def _on_common_nodes(solution: Solution) -> list[fem.Function]:
             warn(mesh.comm, f"{name!r} is not written: {error}")
     degree = max(1, *(f.ufl_element().embedded_superdegree for f in fields.values()))
     return [
-        forms.interpolate(forms.broken_space(mesh, degree, f.ufl_shape), f, name)
+        forms.interpolate(forms.dg_space(mesh, degree, f.ufl_shape), f, name)
         for name, f in fields.items()
     ]

@@ -2,9 +2,9 @@
 
 from mixedflows.exceptions import InputError
 from mixedflows.solvers.assembled import Assembled
-from mixedflows.solvers.hybrid import Factorised
+from mixedflows.solvers.hybrid.jacobian import Factorised
+from mixedflows.solvers.hybrid.multigrid import Multigrid
 from mixedflows.solvers.jacobian import Jacobian
-from mixedflows.solvers.multigrid import Multigrid
 from mixedflows.solvers.problem import Options
 from mixedflows.solvers.system import System
 

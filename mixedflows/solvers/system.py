@@ -12,7 +12,7 @@ from dolfinx.fem.forms import CompiledForm
 from numpy.typing import NDArray
 from ufl.algorithms import expand_derivatives
 
-from mixedflows import jit
+from mixedflows.fem import jit
 from mixedflows.parallel import first_row, maximum
 from mixedflows.solvers.problem import Problem
 

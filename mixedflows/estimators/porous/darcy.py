@@ -1,0 +1,66 @@
+"""Residual estimators for Darcy flow."""
+
+import ufl
+from ufl import grad
+
+from mixedflows.conditions import Flux
+from mixedflows.estimators.estimate import Estimate, estimator
+from mixedflows.estimators.porous import base as shared
+from mixedflows.estimators.residuals import Residuals, curl_squared
+from mixedflows.fem.forms import square, tangential
+from mixedflows.schemes.porous.darcy import DarcyScheme, MultiplierScheme
+
+
+def theta_terms(s: DarcyScheme, r: Residuals) -> dict[str, ufl.Form]:
+    """Return the squares that sum to theta^2. Those in p take the scale of the paper's unknown."""
+    scale = s.paper_scale**2
+    on_pressure_boundary = shared.boundary_gradient(s, s.gradient), shared.boundary_pressure(s)
+    slope, value = (r.boundary((p, scale * f) for p, f in terms) for terms in on_pressure_boundary)
+    return {
+        "mass": r.cells(shared.mass(s), s.source),
+        "gradient": r.cells(scale * r.h**2 * square(s.gradient - grad(s.p))),
+        "curl": r.cells(scale * r.h**2 * curl_squared(s.gradient)),
+        "jump": r.facets(scale * r.tangential_jump(s.gradient)),
+        "boundary_gradient": slope,
+        "boundary_pressure": value,
+        "flux": r.boundary(shared.flux(s)),
+    }
+
+
+def multiplier_gradient(s: MultiplierScheme) -> ufl.core.expr.Expr:
+    """|(r - grad lambda)_t|^2, where the flux is given."""
+    return square(tangential(s.gradient, s.n) - s.multiplier.gradient())
+
+
+@estimator(DarcyScheme, "paper")
+def theta(s: DarcyScheme) -> Estimate:
+    """Estimate the error of the scheme whose flux is set in the space."""
+    r = shared.residuals(s)
+    return r.estimate(**theta_terms(s, r))
+
+
+@estimator(MultiplierScheme, "paper")
+def theta_with_multiplier(s: MultiplierScheme) -> Estimate:
+    """Add the terms by which the multiplier differs from the trace of p."""
+    r, scale = shared.residuals(s), s.paper_scale**2
+    slope, value = scale * multiplier_gradient(s), scale * (s.multiplier.function - s.p) ** 2
+    return r.estimate(
+        **theta_terms(s, r),
+        multiplier_gradient=r.boundary((patch, slope) for patch in s.on(Flux)),
+        multiplier=r.boundary((patch, value) for patch in s.on(Flux)),
+    )
+
+
+@estimator(DarcyScheme, "scaled")
+def scaled(s: DarcyScheme) -> Estimate:
+    """Estimate the error in the energy norm."""
+    r, alpha = shared.residuals(s), s.isotropic_alpha
+    terms = shared.scaled_terms(s, r, s.gradient, alpha)
+    cell, facet = r.scaled_weights
+    if s.model.barus:  # The error of p then acts on the flow as a force.
+        coupling = s.gamma**2 * square(s.force) / alpha
+        terms["gradient"] = r.cells(cell * coupling * square(s.gradient - grad(s.p)))
+    if isinstance(s, MultiplierScheme):
+        slope = 2 * facet / alpha * multiplier_gradient(s)
+        terms["multiplier_gradient"] = r.boundary((patch, slope) for patch in s.on(Flux))
+    return r.estimate(**terms)

@@ -1,0 +1,1 @@
+"""Compiling, integrating and evaluating UFL."""

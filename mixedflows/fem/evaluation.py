@@ -1,0 +1,79 @@
+"""Values of finite element functions at points, and on other meshes."""
+
+import numpy as np
+from dolfinx import fem
+from numpy.typing import NDArray
+from scipy.spatial import KDTree
+
+from mixedflows.domain import geometry
+from mixedflows.fem import forms
+from mixedflows.parallel import first_row, total
+
+
+def values_at(function: fem.Function, points: NDArray) -> tuple[NDArray, NDArray[np.bool_]]:
+    """Evaluate a function at points that each rank chooses for itself. Collective.
+
+    Where cells meet, the value is their mean, which does not depend on the partition.
+
+    Args:
+        function: What to evaluate.
+        points: Coordinates, shaped (points, 3).
+
+    Returns:
+        The values, shaped (points, components), and a flag for each point inside the mesh.
+    """
+    mesh, size = function.function_space.mesh, function.function_space.value_size
+    x, comm = mesh.geometry.x, mesh.comm
+    boxes = np.array(comm.allgather([x.min(0, initial=np.inf), x.max(0, initial=-np.inf)]))
+    padding = 1e-10 * np.max(boxes[:, 1].max(axis=0) - boxes[:, 0].min(axis=0))
+    asked = [
+        np.flatnonzero(((points >= lower - padding) & (points <= upper + padding)).all(axis=1))
+        for lower, upper in boxes
+    ]
+    received = comm.alltoall([points[numbers] for numbers in asked])
+    here = np.concatenate(received)
+    numbers, cells = geometry.locate(mesh, here, padding)
+    values = function.eval(here[numbers], cells).reshape(-1, size)
+    answers = np.zeros((len(here), size + 1))
+    np.add.at(answers, numbers, np.column_stack([values, np.ones(len(values))]))
+    replies = comm.alltoall(np.split(answers, np.cumsum([len(r) for r in received])[:-1]))
+    sums = np.zeros((len(points), size + 1))
+    for numbers, reply in zip(asked, replies, strict=True):
+        sums[numbers] += reply
+    return sums[:, :-1] / np.maximum(sums[:, -1:], 1), sums[:, -1] > 0
+
+
+def transfer(source: fem.Function, space: fem.FunctionSpace) -> tuple[fem.Function, NDArray | None]:
+    """Interpolate a function of another mesh into a discontinuous space. Collective.
+
+    A node outside that mesh, as along a curved boundary, takes the value of the nearest cell.
+
+    Returns:
+        The interpolant, and one node that lay outside, if any did.
+    """
+    inner = forms.dg_space(space.mesh, space.ufl_element().degree, space.value_shape, interior=True)
+    target = fem.Function(inner)
+    nodes = inner.tabulate_dof_coordinates()[: inner.dofmap.index_map.size_local]
+    values, inside = values_at(source, nodes)
+    if total(space.mesh.comm, ~inside):
+        values[~inside] = _nearest_values(source, nodes[~inside])
+    target.x.array[: values.size] = values.ravel()
+    target.x.scatter_forward()
+    outside = first_row(space.mesh.comm, nodes[~inside, : space.mesh.geometry.dim])
+    return forms.interpolate(space, target), outside
+
+
+def _nearest_values(function: fem.Function, points: NDArray) -> NDArray:
+    mesh, size = function.function_space.mesh, function.function_space.value_size
+    d = mesh.topology.dim
+    centres = geometry.midpoints(mesh, d, np.arange(geometry.owned(mesh, d)))
+    tree = KDTree(centres)
+
+    def answer(asked: NDArray) -> NDArray:
+        if not len(centres):
+            return np.full((len(asked), size + 1), np.inf)
+        distances, cells = tree.query(asked)
+        return np.column_stack([distances, function.eval(centres[cells], cells).reshape(-1, size)])
+
+    replies = np.array(mesh.comm.alltoall([answer(asked) for asked in mesh.comm.allgather(points)]))
+    return replies[replies[:, :, 0].argmin(axis=0), np.arange(len(points)), 1:]

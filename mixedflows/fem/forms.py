@@ -1,0 +1,152 @@
+"""Measures, integrals and interpolants of UFL expressions."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import basix
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem, la
+from dolfinx.mesh import EntityMap, Mesh
+from numpy.typing import ArrayLike, NDArray
+from ufl.algorithms import expand_derivatives
+from ufl.checks import is_cellwise_constant
+from ufl.core.expr import Expr
+
+from mixedflows.fem import jit
+from mixedflows.parallel import synchronize
+
+_vanishing: dict[str, bool] = {}
+"""The answers of `vanishes`, by signature. On a small mesh they cost more than the assembly."""
+
+
+def constant(mesh: Mesh, value: ArrayLike) -> fem.Constant:
+    """Hold a number outside the compiled code, so that changing it compiles nothing."""
+    result = fem.Constant(mesh, np.array(value, dtype=float))
+    # UFL orders operands by their repr, where constant 10 comes before constant 9. Unpadded, the
+    # signature of a form would change whenever the running count gains a digit.
+    result._repr = f"Constant({result.count():020})"
+    return result
+
+
+def varies(*data: Expr) -> bool:
+    """Tell whether any of some data may vary within a cell."""
+    return not all(map(is_cellwise_constant, data))
+
+
+def quadrature(degree: int, *data: Expr) -> int:
+    """Choose the rule for a polynomial of the given degree times data that may vary in a cell."""
+    return degree + 6 * varies(*data)
+
+
+def on_cells(mesh: Mesh, label: int, cells: NDArray) -> ufl.Measure:
+    """Return the measure of some owned cells. Within a form, each needs a label of its own."""
+    return ufl.dx(label, domain=mesh, subdomain_data=jit.Entities(cells.astype(np.int32)))
+
+
+def on_sides(mesh: Mesh, label: int, sides: NDArray) -> ufl.Measure:
+    """Return the one-sided measure of some owned facets, given as (cell, local facet) rows."""
+    return ufl.ds(label, domain=mesh, subdomain_data=jit.Entities(sides))
+
+
+def integrate(
+    mesh: Mesh, forms: Mapping[str, ufl.Form], entity_maps: Sequence[EntityMap] = ()
+) -> dict[str, float]:
+    """Evaluate integrals over all ranks."""
+    compiled = jit.compile_forms(mesh, list(forms.values()))
+    local = [fem.assemble_scalar(jit.bind(mesh, form, entity_maps)) for form in compiled]
+    return dict(zip(forms, mesh.comm.allreduce(np.array(local)).tolist(), strict=True))
+
+
+def assemble(
+    mesh: Mesh, forms: Sequence[ufl.Form], entity_maps: Sequence[EntityMap] = ()
+) -> list[NDArray[np.float64]]:
+    """Assemble linear forms into their local vectors, with the ghost entries up to date."""
+    vectors = []
+    for compiled in jit.compile_forms(mesh, forms):
+        vector = fem.assemble_vector(jit.bind(mesh, compiled, entity_maps))
+        vector.scatter_reverse(la.InsertMode.add)
+        vector.scatter_forward()
+        vectors.append(vector.array)
+    return vectors
+
+
+def dg_space(
+    mesh: Mesh, degree: int, shape: tuple[int, ...] = (), *, interior: bool = False
+) -> fem.FunctionSpace:
+    """Return discontinuous P_degree; with `interior`, its nodes keep off the facets."""
+    variant = basix.LagrangeVariant.gl_centroid if interior else basix.LagrangeVariant.gll_warped
+    cell = mesh.basix_cell()
+    return fem.functionspace(
+        mesh, basix.ufl.element("DG", cell, degree, variant, shape=shape or None)
+    )
+
+
+def interpolate(space: fem.FunctionSpace, value: Expr, name: str = "f") -> fem.Function:
+    """Interpolate an expression, or a function on the same mesh."""
+    result = fem.Function(space, name=name)
+    if not isinstance(value, fem.Function):
+        value = jit.compile_expression(space.mesh, value, space.element.interpolation_points)
+    result.interpolate(value)
+    result.x.scatter_forward()
+    return result
+
+
+def cell_values(function: fem.Function) -> NDArray[np.float64]:
+    """Copy a discontinuous function's coefficients as (cells, nodes, components)."""
+    dofmap = function.function_space.dofmap
+    return function.x.array.reshape(-1, dofmap.bs)[dofmap.list]
+
+
+def from_cell_values(space: fem.FunctionSpace, values: NDArray, name: str = "f") -> fem.Function:
+    """Make a discontinuous function from its coefficients in the owned cells, or in all."""
+    result, nodes = fem.Function(space, name=name), space.dofmap.list[: len(values)]
+    size = space.dofmap.bs
+    result.x.array.reshape(-1, size)[nodes] = np.reshape(values, (*nodes.shape, size))
+    result.x.scatter_forward()
+    return result
+
+
+def square(value: Expr) -> Expr:
+    """Return |value|^2."""
+    return ufl.inner(value, value)
+
+
+def tangential(value: Expr, normal: Expr) -> Expr:
+    """Return the tangential part of a vector, or of each row of a tensor."""
+    along = ufl.dot(value, normal)
+    return value - (ufl.outer(along, normal) if along.ufl_shape else along * normal)
+
+
+def vanishes(form: ufl.Form) -> bool:
+    """Tell whether a form is zero by its symbols alone, which the compiler cannot take."""
+    if form.empty():
+        return True
+    if form.signature() not in _vanishing:
+        _vanishing[form.signature()] = expand_derivatives(form).empty()
+    return _vanishing[form.signature()]
+
+
+def facet_dofs(space: fem.FunctionSpace, sides: NDArray) -> NDArray:
+    """Find the local dofs on the facets that any rank gives as (cell, local facet) rows."""
+    dofmap, d = space.dofmap, space.mesh.topology.dim
+    on_facet = np.array([dofmap.dof_layout.entity_closure_dofs(d - 1, i) for i in range(d + 1)])
+    flags = np.zeros(dofmap.index_map.size_local + dofmap.index_map.num_ghosts)
+    flags[dofmap.list[sides[:, :1], on_facet[sides[:, 1]]]] = 1
+    return np.flatnonzero(synchronize(dofmap.index_map, flags, add=True))
+
+
+def solve_diagonal(
+    mesh: Mesh,
+    space: fem.FunctionSpace,
+    product: Callable[[Expr, Expr], ufl.Form],
+    load: Callable[[Expr], ufl.Form],
+    dofs: NDArray | slice = slice(None),
+    entity_maps: Sequence[EntityMap] = (),
+) -> fem.Function:
+    """Solve product(w, v) = load(v) for some dofs whose basis functions are orthogonal in it."""
+    ones, result, v = fem.Function(space), fem.Function(space), ufl.TestFunction(space)
+    ones.x.array[dofs] = 1
+    diagonal, right = assemble(mesh, [product(ones, v), load(v)], entity_maps)
+    result.x.array[dofs] = right[dofs] / diagonal[dofs]
+    return result

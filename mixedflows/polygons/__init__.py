@@ -1,0 +1,1 @@
+"""Meshes of polygons in the plane: their checks, families, refinement and triangulation."""

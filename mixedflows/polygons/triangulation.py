@@ -1,0 +1,119 @@
+"""Polygons cut into the triangles of a DOLFINx mesh, with each polygon whole on one rank."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+from mpi4py import MPI
+
+import basix.ufl
+import numpy as np
+from dolfinx import graph
+from dolfinx.mesh import Mesh, create_mesh
+from numpy.typing import NDArray
+
+from mixedflows.domain import geometry
+from mixedflows.domain.domain import Domain
+from mixedflows.domain.tags import Tags
+from mixedflows.polygons.half_edges import Polygons, cross, dot
+
+
+@dataclass(frozen=True, eq=False)
+class Triangulation:
+    """The triangles of polygons. They add no points, so each edge of a polygon is one facet.
+
+    Attributes:
+        polygons: The whole mesh, which every rank holds.
+        owner: The rank of each polygon.
+        domain: The triangles, which carry the regions and parts.
+        parent: The polygon of each local triangle.
+        half_edges: The half-edge at each facet of each local triangle, or -1 inside a polygon.
+    """
+
+    polygons: Polygons
+    owner: NDArray[np.int32]
+    domain: Domain
+    parent: NDArray[np.int64]
+    half_edges: NDArray[np.int64]
+
+    @classmethod
+    def of(cls, comm: MPI.Comm, polygons: Polygons, regions: Tags, parts: Tags) -> Self:
+        """Cut polygons, given with the tags of all cells and of all half-edges."""
+        corners = cut(polygons)
+        begins, ends = np.roll(corners, -1, axis=1), np.roll(corners, -2, axis=1)
+        half_edges = np.where(polygons.following[begins] == ends, begins, -1)
+        parent, owner = polygons.cell[corners[:, 0]], _divide(polygons.centroids, comm.size)
+        across = np.where(half_edges < 0, parent[:, None], polygons.cell[polygons.twin[half_edges]])
+        ranks = owner[np.column_stack([parent, across])]
+
+        share = np.array_split(np.arange(len(corners)), comm.size)[comm.rank]
+        mesh = _create_mesh(comm, polygons.points, polygons.vertices[corners[share]], ranks[share])
+        on_facets = np.append(np.maximum(parts.codes, parts.codes[polygons.twin]), 0)[half_edges]
+        codes = np.column_stack([regions.codes[parent], on_facets]).astype(np.int32)
+        domain = Domain._from_codes(mesh, codes[share], regions, parts)
+        here = mesh.topology.original_cell_index
+        return cls(polygons, owner, domain, parent[here], half_edges[here])
+
+    @property
+    def owned(self) -> NDArray[np.bool_]:
+        """Flags the polygons of this rank."""
+        return self.owner == self.domain.comm.rank
+
+    def tags(self) -> tuple[Tags, Tags]:
+        """Gather the regions of all cells and the parts of all half-edges. Collective."""
+        domain, polygons = self.domain, self.polygons
+        regions = np.zeros(len(polygons), dtype=np.int32)
+        parts = np.zeros(len(polygons.vertices) + 1, dtype=np.int32)
+        regions[self.parent] = domain._regions.codes
+        parts[self.half_edges] = domain._parts.codes[geometry.cell_facets(domain.mesh)]
+        for codes in regions, parts:
+            domain.comm.Allreduce(MPI.IN_PLACE, codes, op=MPI.MAX)
+        return replace(domain._regions, codes=regions), replace(domain._parts, codes=parts[:-1])
+
+
+def cut(polygons: Polygons) -> NDArray[np.int64]:
+    """Cut off ears until each cell is used up. Return each triangle's places in `vertices`."""
+    triangles = np.empty((len(polygons.vertices) - 2 * len(polygons), 3), dtype=np.int64)
+    for cells, left in polygons.batches():
+        first, rows = polygons.offsets[cells] - 2 * cells, np.arange(len(cells))[:, None]
+        for i, n in enumerate(range(left.shape[1], 2, -1)):
+            tip = _best_ear(polygons.points[polygons.vertices[left]])[:, None]
+            triangles[first + i] = left[rows, (tip + np.arange(-1, 2)) % n]
+            left = left[np.arange(n) != tip].reshape(-1, n - 1)
+    return triangles
+
+
+def _best_ear(x: NDArray) -> NDArray[np.intp]:
+    """Choose in each polygon the corner whose triangle is fat, and clear of all other vertices."""
+    n = x.shape[1]
+    if n == 3:
+        return np.ones(len(x), dtype=np.intp)
+    ring = x[:, (np.arange(n)[:, None] + np.arange(-1, n - 1)) % n]
+    corners, others = ring[:, :, :3, None], ring[:, :, None, 3:]
+    sides = np.roll(corners, -1, axis=2) - corners
+    size = dot(sides, sides).sum(axis=(2, 3))
+    area = cross(sides[:, :, 0, 0], sides[:, :, 1, 0])
+    clearance = cross(others - corners, sides).max(axis=2).min(axis=2)
+    score = np.minimum(area, clearance) / size
+    return np.argmax(score >= (1 - 1e-6) * score.max(axis=1, keepdims=True), axis=1)
+
+
+def _divide(points: NDArray, count: int) -> NDArray[np.int32]:
+    """Number points by `count` groups of one size, by cutting across the longer direction."""
+    group = np.zeros(len(points), dtype=np.int32)
+    if count > 1 and len(points):
+        order = np.argsort(points[:, np.ptp(points, axis=0).argmax()], stable=True)
+        few = count // 2
+        low, high = np.split(order, [len(points) * few // count])
+        group[low] = _divide(points[low], few)
+        group[high] = few + _divide(points[high], count - few)
+    return group
+
+
+def _create_mesh(comm: MPI.Comm, points: NDArray, cells: NDArray, ranks: NDArray) -> Mesh:
+    """Send each of this rank's triangles to the first rank in its row, and ghosts to the others."""
+    new = ~np.tril(ranks[:, :, None] == ranks[:, None], -1).any(axis=2)
+    offsets = np.concatenate([[0], np.cumsum(new.sum(axis=1))]).astype(np.int32)
+    destinations = graph.adjacencylist(ranks[new], offsets)._cpp_object
+    element = basix.ufl.element("P", "triangle", 1, shape=(2,))
+    share = np.array_split(points, comm.size)[comm.rank]
+    return create_mesh(comm, cells, element, share, lambda *_: destinations)

@@ -1,0 +1,89 @@
+"""The formats that are plain tables of numbers: FreeFem's, Medit's and OFF."""
+
+import re
+
+import numpy as np
+
+from mixedflows.exceptions import InputError
+from mixedflows.readers import text
+from mixedflows.readers.contents import KINDS, Block, Contents
+
+_MEDIT_KINDS = {
+    "edges": "line",
+    "triangles": "triangle",
+    "quadrilaterals": "quad",
+    "tetrahedra": "tetra",
+    "pyramids": "pyramid",
+    "prisms": "wedge",
+    "hexahedra": "hexahedron",
+    "hexaedra": "hexahedron",
+}
+
+
+def read_freefem(content: bytes) -> Contents:
+    """Read three counts, then points, cells and facets. Each has a label; points count from 1."""
+    lines = text.Lines(text.plain(content))
+    num_points, *counts = text.integers(lines.table(1, 3, "counts"))[0].tolist()
+    d = 3 if lines.width == 4 else 2
+    points = lines.table(num_points, d + 1, "points")[:, :d]
+    kinds = ("tetra", "triangle") if d == 3 and lines.width != 4 else ("triangle", "line")
+    blocks = []
+    for kind, count, what in zip(kinds, counts, ("cells", "facets"), strict=True):
+        rows = lines.table(count, KINDS[kind][1] + 1, what)
+        blocks.append(Block(kind, rows[:, :-1] - 1, rows[:, -1]))
+    lines.finish()
+    return Contents(points, blocks)
+
+
+def read_medit(content: bytes) -> Contents:
+    """Read keywords, each followed by a count and its rows.
+
+    meshio's reader rounds the coordinates of version 1 to single precision, whatever their digits.
+    """
+    _, *pieces = re.split(rb"\n[ \t]*([A-Za-z]\w+)", b"\n" + text.plain(content))
+    sections = [(k.decode().lower(), v) for k, v in zip(pieces[::2], pieces[1::2], strict=True)]
+    bodies = dict(sections)
+    for keyword in "Dimension", "Vertices":
+        if keyword.lower() not in bodies:
+            raise InputError(f"it has no {keyword}: is it cut off?")
+
+    def rows(body: bytes, width: int, what: str) -> np.ndarray:
+        values = text.numbers(body)
+        count = int(text.integers(values[:1])[0])
+        text.check_count(count, (len(values) - 1) // width, what)
+        if len(values) > 1 + count * width:
+            raise InputError(f"it has more {what} than the {count} that it announces")
+        return values[1:].reshape(count, width)
+
+    points = rows(bodies["vertices"], int(bodies["dimension"]) + 1, "vertices")[:, :-1]
+    blocks = []
+    for keyword, body in sections:
+        if kind := _MEDIT_KINDS.get(keyword):
+            table = rows(body, KINDS[kind][1] + 1, keyword)
+            blocks.append(Block(kind, table[:, :-1] - 1, table[:, -1]))
+        elif keyword[:-2] in _MEDIT_KINDS:
+            raise InputError(f"it has {keyword}, of higher order; save it with first-order cells")
+    notes = () if "end" in bodies else ("it has no End, so it may be cut off",)
+    return Contents(points, blocks, notes=notes)
+
+
+def read_off(content: bytes) -> Contents:
+    """Read the counts, the points, and each face as its size and its points, counted from 0.
+
+    Colours and normals at the end of a line are passed over.
+    """
+    lines = text.Lines(text.plain(content).partition(b"OFF")[2])
+    counts = lines.table(1, 2 if lines.width == 2 else 3, "counts")
+    num_points, num_faces = text.integers(counts)[0, :2].tolist()
+    points = lines.table(num_points, max(lines.width, 2), "points")[:, :3]
+    starts, lengths = lines.ragged(num_faces, "faces")
+    lines.finish()
+    sizes = text.integers(lines.values[starts])
+    extra = lengths - 1 - sizes
+    lines.require((sizes >= 3) & np.isin(extra, (0, 1, 3, 4)), starts, lengths, "faces")
+    columns = np.arange(sizes.max(initial=0))
+    inside = columns < sizes[:, None]
+    nodes = lines.values.take(starts[:, None] + 1 + columns, mode="clip")
+    if (nodes[inside] < 0).any():
+        raise InputError("a face refers to a point with a negative number")
+    return Contents(points, [Block("polygon", np.where(inside, nodes, -1))])

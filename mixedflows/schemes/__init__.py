@@ -1,0 +1,1 @@
+"""The discretisations. Each registers for a model and a method."""

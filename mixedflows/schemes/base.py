@@ -1,0 +1,283 @@
+"""What every model provides."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import EntityMap
+from numpy.typing import NDArray
+
+from mixedflows.conditions import Boundary, Condition, Patch, Slip, divide
+from mixedflows.data.sampler import Sampler
+from mixedflows.data.values import Data, Derived, check
+from mixedflows.domain import geometry
+from mixedflows.domain.domain import Domain
+from mixedflows.domain.tags import Key
+from mixedflows.exceptions import InputError, listing
+from mixedflows.fem import forms
+from mixedflows.fem.evaluation import transfer
+from mixedflows.fem.forms import Expr
+from mixedflows.solvers.driver import Solver
+from mixedflows.solvers.problem import Options, Problem, Statistics
+
+
+@dataclass(frozen=True)
+class Exact:
+    """A known solution, to measure errors against and to manufacture problems from.
+
+    Attributes:
+        velocity: A datum of any form; a function of x in UFL is differentiated exactly.
+        pressure: Likewise.
+    """
+
+    velocity: Data
+    pressure: Data
+
+    def __post_init__(self) -> None:
+        check("the exact velocity", self.velocity)
+        check("the exact pressure", self.pressure)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Model(ABC):
+    """A flow problem, free of any mesh.
+
+    Attributes:
+        force: The body force.
+        boundary: The condition on each part, tuple of parts, or "*" for all that is left. By
+            default the whole boundary is a wall.
+    """
+
+    force: Data = 0
+    boundary: Boundary = field(default=None)  # type: ignore[arg-type]
+
+    conditions: ClassVar[tuple[type[Condition], ...]]
+    """The conditions that the model takes. The first, with a zero value, is a wall."""
+
+    methods: ClassVar[tuple[str, ...]] = ()
+    """The variants of its scheme, beside the default."""
+
+    loads: ClassVar[tuple[str, ...]] = ("force",)
+    """The attributes that `manufactured` replaces."""
+
+    def __post_init__(self) -> None:
+        check("force", self.force)
+        boundary = {"*": self.conditions[0]()} if self.boundary is None else self.boundary
+        if not isinstance(boundary, Mapping):
+            raise InputError(f"boundary must be a dict from parts to conditions, not {boundary!r}")
+        for part, condition in boundary.items():
+            if not isinstance(condition, self.conditions):
+                taken = ", ".join(f"{kind.__name__}(...)" for kind in self.conditions)
+                raise InputError(
+                    f"{type(self).__name__} does not take {condition!r} on {part!r}; "
+                    f"it takes {taken}"
+                )
+        object.__setattr__(self, "boundary", dict(boundary))
+
+    @abstractmethod
+    def discretize(self, domain: Any, degree: int, method: str | None) -> "Scheme":
+        """Set up the scheme on a domain."""
+
+    def manufactured(self, exact: Exact) -> Self:
+        """Return the model with the loads and boundary values that make `exact` its solution.
+
+        Each part keeps its kind of condition.
+        """
+        if not isinstance(exact, Exact):
+            raise InputError(f"manufactured takes an Exact(velocity, pressure), not {exact!r}")
+
+        def derived(key: str | type[Condition]) -> Derived:
+            return Derived(lambda scheme: scheme.manufacture(exact)[key])
+
+        boundary = {
+            part: c if isinstance(c, Slip) else type(c)(derived(type(c)))
+            for part, c in self.boundary.items()
+        }
+        return replace(self, boundary=boundary, **{name: derived(name) for name in self.loads})
+
+
+class Scheme[M: Model](ABC):
+    """A model on one mesh: its unknowns, its equations, and what follows from their solution.
+
+    Attributes:
+        domain: The simplices that carry the fields.
+        partition: The domain as the user gave it, whose cells are marked and refined. It differs
+            from `domain` only where the scheme solves on cells other than those.
+        data: Expresses the model's data in UFL on this mesh.
+        n: The outward normal.
+        unknowns: The functions that are solved for, in the order of the blocks.
+        entity_maps: Those of the submeshes that unknowns live on.
+    """
+
+    unknowns: list[fem.Function]
+
+    def __init__(self, model: M, domain: Domain, degree: int, method: str | None = None) -> None:
+        if not isinstance(domain, Domain):
+            raise InputError(
+                f"{type(model).__name__} needs a Domain, not a {type(domain).__name__}; "
+                "Domain(mesh) wraps a DOLFINx mesh"
+            )
+        self.model, self.domain, self.degree, self.method = model, domain, degree, method
+        self.mesh, self.dim = domain.mesh, domain.dim
+        self.partition: Any = domain
+        self.data = Sampler(domain, degree + 2, self)
+        self.n = ufl.FacetNormal(self.mesh)
+        self.entity_maps: list[EntityMap] = []
+        self._exact: dict[int, tuple[Exact, Expr, Expr]] = {}
+
+    # What a model must provide.
+
+    @abstractmethod
+    def problem(self) -> Problem:
+        """State the discrete equations."""
+
+    @abstractmethod
+    def fields(self) -> dict[str, Callable[[], fem.Function]]:
+        """Say how to get each field, "velocity" and "pressure" among them."""
+
+    @abstractmethod
+    def energy(self) -> float:
+        """Measure the solution in the norm that the scaled estimator refers to.
+
+        Checkpoints recognise their problem by it and by `dofs`, so neither may be redefined.
+        """
+
+    # What it may provide.
+
+    def errors(self, exact: Exact) -> dict[str, float]:
+        """Measure the errors against a known solution."""
+        raise InputError(f"{type(self.model).__name__} does not measure errors")
+
+    def manufacture(self, exact: Exact) -> Mapping[str | type[Condition], Expr]:
+        """Derive from a known solution each load, by name, and each condition's value, by class."""
+        raise InputError(f"{type(self.model).__name__} cannot manufacture a solution")
+
+    def conservative_velocity(self) -> fem.Function:
+        """Return a velocity whose flux through each facet is the same from both sides."""
+        return self.fields()["velocity"]()
+
+    def traction(self, patch: Patch) -> Expr:
+        """Return the stress times the outward normal on a piece of the boundary."""
+        return -self.fields()["pressure"]() * self.n
+
+    def facets(self, part: Key | tuple[Key, ...]) -> NDArray[np.int32]:
+        """Return the local facets of a part. A scheme may know parts of its own."""
+        return self.domain.facets(part)
+
+    def precedence(self) -> NDArray:
+        """Rank the local cells: across an interface, flux counts from the lower to the higher."""
+        tags = self.domain._regions
+        return np.array([max(labels, default=np.inf) for labels in tags.table])[tags.codes]
+
+    def by_cell_of_partition(self, indicators: NDArray) -> NDArray:
+        """Gather an estimator's indicators into the owned cells of `partition`."""
+        return indicators
+
+    def caveat(self) -> str | None:
+        """Say why the solution is likely to be far off, if it is. Collective."""
+        return None
+
+    def start_from(self, coarser: Self) -> None:  # noqa: B027
+        """Take the first guess of a nonlinear solve from the solution on another mesh."""
+
+    def solve(self, options: Options) -> Statistics:
+        """Solve for the unknowns."""
+        with Solver(self.problem(), options) as solver:
+            return solver.solve()
+
+    @property
+    def dofs(self) -> int:
+        """The number of unknowns, as the model's paper counts them."""
+        return sum(map(size, self.unknowns))
+
+    # What it can use.
+
+    @cached_property
+    def force(self) -> Expr:
+        """The body force."""
+        return self.data("force", self.model.force, 1)
+
+    @cached_property
+    def patches(self) -> list[Patch]:
+        """The pieces of the boundary, one for each condition."""
+        return divide(self.data, self.model.boundary)
+
+    def on(self, *kinds: type[Condition]) -> list[Patch]:
+        """Return the pieces of the boundary with some kinds of condition."""
+        return [patch for patch in self.patches if isinstance(patch.condition, kinds)]
+
+    def tests(self) -> tuple[Expr, ...]:
+        """Return a test function for each unknown."""
+        return ufl.TestFunctions(ufl.MixedFunctionSpace(*(u.function_space for u in self.unknowns)))
+
+    def dx(self, degree: int, *data: Expr) -> ufl.Measure:
+        """Return the measure for a polynomial of some degree times data, which may vary."""
+        return ufl.dx(domain=self.mesh, degree=forms.quadrature(degree, *data))
+
+    @property
+    def fine(self) -> int:
+        """The quadrature degree of errors, and of integrands that are not polynomials."""
+        return 2 * self.degree + 6
+
+    def exact(self, exact: Exact) -> tuple[Expr, Expr]:
+        """Express a known velocity and pressure in UFL."""
+        if id(exact) not in self._exact:
+            sample = partial(self.data, degree=self.degree + 4)  # They are differentiated twice.
+            u = sample("the exact velocity", exact.velocity, 1)
+            self._exact[id(exact)] = exact, u, sample("the exact pressure", exact.pressure)
+        return self._exact[id(exact)][1:]
+
+    def field(self, value: Expr, degree: int) -> Callable[[], fem.Function]:
+        """Say how to get an expression as a discontinuous function."""
+        return lambda: forms.interpolate(forms.dg_space(self.mesh, degree, value.ufl_shape), value)
+
+    def integrate(self, **integrals: ufl.Form) -> dict[str, float]:
+        """Evaluate integrals over all ranks."""
+        return forms.integrate(self.mesh, integrals, self.entity_maps)
+
+    def norms(self, **squares: ufl.Form) -> dict[str, float]:
+        """Evaluate integrals over all ranks, and take their square roots."""
+        return {name: abs(value) ** 0.5 for name, value in self.integrate(**squares).items()}
+
+    def mean(self, value: Expr) -> fem.Constant:
+        """Average a scalar over the domain."""
+        integral = self.integrate(value=value * self.dx(self.fine))["value"]
+        return forms.constant(self.mesh, integral / self.domain.measure())
+
+    def copy_from(self, source: fem.Function, target: fem.Function) -> None:
+        """Fill a discontinuous unknown from its like on another mesh."""
+        target.x.array[:] = transfer(source, target.function_space)[0].x.array
+
+    def require_in_every_piece(self, cells: NDArray, kinds: str) -> None:
+        """Refuse a domain in several pieces unless each has one of the given local cells."""
+        count, piece = self.domain._pieces
+        if count > 1:
+            held = self.mesh.comm.allreduce(np.bincount(piece[cells], minlength=count)) > 0
+            self.refuse_pieces(~held, f"the pressure there needs {kinds} on part of its boundary")
+
+    def refuse_pieces(self, bad: NDArray[np.bool_], why: str) -> None:
+        """Refuse the problem if any piece of the domain is flagged, and say where that is."""
+        count, piece = self.domain._pieces
+        if place := geometry.describe_first(self.mesh, self.dim, np.flatnonzero(bad[piece])):
+            where = f" in the piece of the domain at {place}"
+            raise InputError(f"the flow is undetermined{where if count > 1 else ''}: {why}")
+
+
+def size(function: fem.Function) -> int:
+    """Count a function's dofs on all ranks."""
+    dofmap = function.function_space.dofmap
+    return dofmap.index_map.size_global * dofmap.index_map_bs
+
+
+def check_method(model: Model, method: str | None) -> None:
+    """Refuse a variant that a model does not have."""
+    if method is not None and method not in model.methods:
+        raise InputError(
+            f"{type(model).__name__} has no method {method!r}; beside the default it has: "
+            f"{listing(model.methods)}"
+        )

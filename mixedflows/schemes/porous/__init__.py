@@ -1,0 +1,1 @@
+"""Schemes with a Raviart-Thomas velocity and a discontinuous pressure."""

@@ -1,0 +1,186 @@
+"""What the models share whose unknowns are a Raviart-Thomas velocity and a discontinuous pressure.
+
+With alpha = viscosity / permeability, their equations all hold the terms
+
+    (alpha u, v) - (p, div v) = (f, v) - <p_D, v.n>_D
+    -(div u, q) = -(s, q)
+
+D is where the pressure is given. On the rest of the boundary u.n is set in the space itself.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import override
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+from ufl import div, dot, inner
+
+from mixedflows.conditions import Flux, Patch, Pressure
+from mixedflows.data.values import Data, Range, check
+from mixedflows.domain.domain import Domain
+from mixedflows.exceptions import InputError
+from mixedflows.fem import forms
+from mixedflows.fem.forms import Expr, square
+from mixedflows.schemes.base import Model, Scheme
+from mixedflows.schemes.porous.macro import Split
+
+
+@dataclass(frozen=True, kw_only=True)
+class PorousModel(Model):
+    """A model of flow through a medium with a permeability."""
+
+    conditions = (Flux, Pressure)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in "viscosity", "permeability":
+            check(name, getattr(self, name), Range.POSITIVE)
+
+
+class Porous[M: PorousModel](Scheme[M]):
+    """The terms above. With `method="multiplier"`, on the regular refinement of the user's domain.
+
+    Attributes:
+        alpha: The viscosity over the permeability, a scalar or a tensor.
+        split: The user's domain and its refinement, for the multiplier method.
+        mobility: Its inverse.
+        imbalance: What quadrature leaves over of a closed domain's sources, in unit volume. It is
+            taken off the source evenly.
+    """
+
+    def __init__(
+        self,
+        model: M,
+        domain: Domain,
+        degree: int,
+        method: str | None,
+        viscosity: Data,
+        permeability: Data,
+    ) -> None:
+        self.split = (
+            Split(domain) if method == "multiplier" and isinstance(domain, Domain) else None
+        )
+        super().__init__(model, self.split.fine if self.split else domain, degree, method)
+        self.partition = domain
+        self.u = fem.Function(fem.functionspace(self.mesh, ("RT", degree + 1)), name="velocity")
+        self.p = fem.Function(forms.dg_space(self.mesh, degree), name="pressure")
+        self.unknowns = [self.u, self.p]
+        self.nu = self.data("viscosity", viscosity, 0, Range.POSITIVE)
+        self.permeability = self.data("permeability", permeability, (0, 2), Range.POSITIVE)
+        tensor = self.permeability.ufl_shape != ()
+        self.alpha = self.nu * ufl.inv(self.permeability) if tensor else self.nu / self.permeability
+        self.mobility = self.permeability / self.nu
+        self.imbalance = forms.constant(self.mesh, 0)
+
+    @cached_property
+    def closed(self) -> bool:
+        """Whether no condition fixes the level of the pressure."""
+        return not self.on(Pressure)
+
+    @property
+    def velocity(self) -> Expr:
+        """The velocity."""
+        return self.u
+
+    @cached_property
+    def source(self) -> Expr:
+        """The source s."""
+        return forms.constant(self.mesh, 0)
+
+    def boundary_pressure(self, patch: Patch) -> Expr:
+        """Return the value of the unknown p where the pressure is given."""
+        return patch.value
+
+    @property
+    def isotropic_alpha(self) -> Expr:
+        """The geometric mean of alpha's eigenvalues."""
+        return ufl.det(self.alpha) ** (1 / self.dim) if self.alpha.ufl_shape else self.alpha
+
+    def drag_term(self, v: Expr) -> ufl.Form:
+        """(alpha u, v)."""
+        return inner(self.alpha * self.velocity, v) * self.dx(2 * self.degree + 2, self.alpha)
+
+    def divergence_terms(self, v: Expr, q: Expr) -> ufl.Form:
+        """-(p, div v) - (div u, q)."""
+        return -(self.p * div(v) + div(self.velocity) * q) * self.dx(2 * self.degree)
+
+    @property
+    def force_dx(self) -> ufl.Measure:
+        """The measure of the terms that hold the force."""
+        return self.dx(self.fine if forms.varies(self.force) else 2 * self.degree + 1)
+
+    def load(self, v: Expr, q: Expr) -> ufl.Form:
+        """(f, v) - (s, q) - <p_D, v.n>_D."""
+        load = inner(self.force, v) * self.force_dx
+        load -= (self.source - self.imbalance) * q * self.dx(2 * self.degree, self.source)
+        for patch in self.on(Pressure):
+            load -= self.boundary_pressure(patch) * dot(v, self.n) * patch.ds(degree=self.fine)
+        return load
+
+    def impose_flux(self) -> NDArray:
+        """Set u.n to the projection of its datum on each facet, and return the dofs that took.
+
+        Interpolation would miss the facets' moments, and with them the balance of mass.
+        """
+        patches = self.on(Flux)
+        if not patches:
+            return np.zeros(0, dtype=int)
+        pieces = [(patch.value, patch.ds(degree=self.fine)) for patch in patches]
+        sides = np.concatenate([patch.sides for patch in patches])
+        dofs = forms.facet_dofs(self.u.function_space, sides)
+        self.u.x.array[dofs] = self.with_normal_trace(
+            lambda v: sum(g * dot(v, self.n) * ds for g, ds in pieces), sides
+        ).x.array[dofs]
+        return dofs
+
+    def with_normal_trace(self, load: Callable[[Expr], ufl.Form], sides: NDArray) -> fem.Function:
+        """Find the w in the velocity's space with <w.n, v.n> = load(v) on some facets."""
+        ds = forms.on_sides(self.mesh, 1, sides)(degree=2 * self.degree)
+        return forms.solve_diagonal(
+            self.mesh,
+            self.u.function_space,
+            lambda w, v: dot(w, self.n) * dot(v, self.n) * ds,
+            load,
+            forms.facet_dofs(self.u.function_space, sides),
+        )
+
+    def prepare(self) -> None:
+        """Refuse a problem that has no solution, or many, and choose the first guess."""
+        cells = [patch.sides[:, 0] for patch in self.on(Pressure)]
+        self.require_in_every_piece(np.concatenate([np.zeros(0, int), *cells]), "a Pressure")
+        if self.closed:
+            self._balance()
+            return
+        # Only differences of pressure drive the flow. Starting from the boundary's level keeps a
+        # large common level out of the residual that the solver's tolerance refers to.
+        pieces = [(self.boundary_pressure(p), p.ds(degree=self.fine)) for p in self.on(Pressure)]
+        level, area = self.integrate(
+            level=sum(value * ds for value, ds in pieces), area=sum(1 * ds for _, ds in pieces)
+        ).values()
+        self.p.x.array[:] = level / area
+
+    def _balance(self) -> None:
+        """Refuse sources that a closed domain's boundary does not carry off."""
+        dx = self.dx(2 * self.degree, self.source)
+        pieces = [(patch.value, patch.ds(degree=self.fine)) for patch in self.on(Flux)]
+        produced, leaving, gross, speed = self.integrate(
+            produced=self.source * dx,
+            leaving=sum(g * ds for g, ds in pieces),
+            gross=abs(self.source) * dx + sum(abs(g) * ds for g, ds in pieces),
+            speed=ufl.sqrt(square(self.mobility * self.force)) * self.dx(2),
+        ).values()
+        if abs(produced - leaving) > 1e-3 * gross + 1e-10 * speed / self.domain.diameter:
+            raise InputError(
+                f"the closed domain is out of balance by {produced - leaving:.6g}: its sources "
+                f"produce {produced:.6g} and its boundary lets out {leaving:.6g}. Balance them, or "
+                "give a Pressure on part of the boundary"
+            )
+        self.imbalance.value = (produced - leaving) / self.domain.measure()
+
+    @override
+    def by_cell_of_partition(self, indicators: NDArray) -> NDArray:
+        return np.sqrt(self.split.sum_children(indicators**2)) if self.split else indicators

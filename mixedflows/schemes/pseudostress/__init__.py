@@ -1,0 +1,1 @@
+"""Schemes with a Raviart-Thomas pseudostress and a discontinuous velocity."""

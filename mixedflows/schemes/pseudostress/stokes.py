@@ -1,0 +1,126 @@
+"""Stokes flow in pseudostress form."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import override
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+from ufl import dev, div, grad, tr
+
+from mixedflows.data.values import Data, Range, check
+from mixedflows.domain.domain import Domain
+from mixedflows.fem import forms
+from mixedflows.fem.forms import Expr, square
+from mixedflows.schemes.base import Exact
+from mixedflows.schemes.pseudostress.base import Pseudostress, PseudostressModel
+
+
+@dataclass(frozen=True)
+class Stokes(PseudostressModel):
+    """Creeping flow: -div(viscosity grad u) + grad p = force, div u = 0.
+
+    `method="three-field"` keeps the pressure as an unknown.
+
+    Attributes:
+        viscosity: The usual dynamic viscosity.
+    """
+
+    viscosity: Data
+
+    methods = ("three-field",)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        check("viscosity", self.viscosity, Range.POSITIVE)
+
+    @override
+    def discretize(self, domain: Domain, degree: int, method: str | None) -> "StokesScheme":
+        return (ThreeField if method else StokesScheme)(self, domain, degree, method)
+
+
+class StokesScheme(Pseudostress[Stokes]):
+    """The scheme in sigma = viscosity grad u - p I and u."""
+
+    def __init__(self, model: Stokes, domain: Domain, degree: int, method: str | None) -> None:
+        super().__init__(model, domain, degree, method)
+        self.nu = self.data("viscosity", model.viscosity, 0, Range.POSITIVE)
+        self.coefficients = [self.nu]
+
+    @override
+    def viscosity(self, gradient: Expr) -> Expr:
+        return self.nu
+
+    @property
+    @override
+    def gradient(self) -> Expr:
+        return dev(self.sigma) / self.nu + self.dilation * self.identity
+
+    @override
+    def cell_terms(self, test: Mapping[fem.Function, Expr], tau: Expr) -> tuple[ufl.Form, ufl.Form]:
+        v = test[self.u]
+        return self.gradient_term(tau) + self.divergence_terms(tau, v), self.force_term(v)
+
+    @property
+    @override
+    def dofs(self) -> int:
+        return super().dofs + self.closed  # The paper counts lambda.
+
+    @override
+    def errors(self, exact: Exact) -> dict[str, float]:
+        u, p, sigma = self.exact_fields(exact)
+        dx = self.dx(self.fine + 2)
+        found = self.norms(
+            velocity=square(u - self.u) * dx,
+            pressure=square(p - self.pressure) * dx,
+            pseudostress=(square(sigma - self.sigma) + square(div(sigma - self.sigma))) * dx,
+            energy=self.energy_squared(grad(u) - self.gradient, u - self.u),
+        )
+        unknowns = "velocity", "pseudostress", *(["pressure"] if self.method else [])
+        return {**found, "total": float(np.linalg.norm([found[name] for name in unknowns]))}
+
+
+class ThreeField(StokesScheme):
+    """The scheme with the pressure as an unknown, in discontinuous P_k."""
+
+    def __init__(self, model: Stokes, domain: Domain, degree: int, method: str | None) -> None:
+        super().__init__(model, domain, degree, method)
+        self.p = fem.Function(forms.dg_space(self.mesh, degree), name="pressure")
+        self.unknowns.append(self.p)
+
+    @property
+    @override
+    def pressure(self) -> Expr:
+        return self.p
+
+    @property
+    def mismatch(self) -> Expr:
+        """The residual of the pressure's definition: r = p + tr(sigma) / d."""
+        return self.p + tr(self.sigma) / self.dim
+
+    def pressure_term(self, tau: Expr, q: Expr) -> ufl.Form:
+        """(kappa / mu) (p + tr(sigma) / d, q + tr(tau) / d).
+
+        The paper takes kappa = mu, for mu = viscosity / 2 = 1. The weight 1 / mu is the same there,
+        and has the units of the other terms.
+        """
+        weighted = 2 / self.nu * self.mismatch
+        return weighted * (q + tr(tau) / self.dim) * self.dx(2 * self.degree + 2, self.nu)
+
+    @override
+    def cell_terms(self, test: Mapping[fem.Function, Expr], tau: Expr) -> tuple[ufl.Form, ufl.Form]:
+        operator, load = super().cell_terms(test, tau)
+        return operator + self.pressure_term(tau, test[self.p]), load
+
+    @property
+    @override
+    def weak_gradient(self) -> Expr:
+        return self.gradient + 2 / self.nu * self.mismatch * self.identity / self.dim
+
+    @cached_property
+    @override
+    def pressure_mode(self) -> dict[fem.Function, NDArray]:
+        return {**super().pressure_mode, self.p: -np.ones_like(self.p.x.array)}

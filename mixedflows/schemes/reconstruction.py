@@ -1,0 +1,117 @@
+"""Fields that are built cell by cell from a mixed solution."""
+
+from collections.abc import Sequence
+
+import basix
+import basix.ufl
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from mixedflows.conditions import Patch
+from mixedflows.domain import geometry
+from mixedflows.fem import forms
+from mixedflows.fem.forms import Expr
+from mixedflows.schemes.base import Scheme
+
+
+def potential(scheme: Scheme, gradient: Expr, value: Expr) -> fem.Function:
+    """Find w in discontinuous P_(k+1) with the given gradient and the cell means of `value`.
+
+    This is Stenberg's postprocessing, (grad w, grad v) = (gradient, grad v) in each cell. It
+    converges at order k + 2, since the cell means of a mixed solution do.
+    """
+    mesh, k = scheme.mesh, scheme.degree
+    space = forms.dg_space(mesh, k + 1, value.ufl_shape)
+    v, dx = ufl.TestFunction(space), scheme.dx(scheme.fine)
+    slopes, means = (
+        _by_cell(space, vector)
+        for vector in forms.assemble(
+            mesh,
+            [ufl.inner(gradient, ufl.grad(v)) * dx, ufl.inner(value, v) * dx],
+            scheme.entity_maps,
+        )
+    )
+    points, weights = basix.make_quadrature(mesh.basix_cell(), 2 * k + 2)
+    table = space.element.basix_element.tabulate(1, points)[..., 0]
+    weights = weights / weights.sum()
+    reference = np.einsum("q,aqi,bqj->abij", weights, table[1:], table[1:])
+    average = weights @ table[0]
+
+    vertices = _vertices(scheme)
+    volumes = geometry.volumes(vertices)[:, None, None]
+    edges = vertices[:, 1:] - vertices[:, :1]
+    stiffness = np.tensordot(np.linalg.inv(edges @ edges.transpose(0, 2, 1)), reference)
+    # The stiffness leaves the mean free. A rank-one term of the same size sets it.
+    size = np.trace(stiffness, axis1=1, axis2=2)[:, None, None]
+    load = slopes + size * average[:, None] * means.sum(axis=1, keepdims=True)
+    matrix = stiffness + size * np.outer(average, average)
+    return forms.from_cell_values(space, np.linalg.solve(matrix, load / volumes))
+
+
+def facet_means(scheme: Scheme, gradient: Expr, u: Expr) -> fem.Function:
+    """Find the piecewise linear velocity whose mean on each facet is that of the scheme's trace.
+
+    Testing (G, tau) + (u, div tau) = <tau n, trace> in one cell with the lowest Raviart-Thomas
+    functions gives the trace's mean on a facet with midpoint m as
+
+        mean(u) + mean(G (x - c)) / d + mean(G) (m - c),    c the cell's midpoint.
+
+    Both cells at a facet agree on it, and its divergence is mean(tr G): its fluxes balance.
+    """
+    mesh, d = scheme.mesh, scheme.dim
+    vertices = _vertices(scheme)
+    centres, volumes = vertices.mean(axis=1), geometry.volumes(vertices)[:, None, None]
+    offset = ufl.SpatialCoordinate(mesh) - scheme.data.from_cells(centres)
+    averaged = u + ufl.dot(gradient, offset) / d, gradient
+    spaces = [forms.dg_space(mesh, 0, value.ufl_shape) for value in averaged]
+    integrals = [
+        ufl.inner(value, ufl.TestFunction(space)) * scheme.dx(scheme.fine)
+        for value, space in zip(averaged, spaces, strict=True)
+    ]
+    level, slope = map(_by_cell, spaces, forms.assemble(mesh, integrals, scheme.entity_maps))
+    values = level + (vertices - centres[:, None]) @ slope.reshape(-1, d, d).transpose(0, 2, 1)
+    return forms.from_cell_values(forms.dg_space(mesh, 1, (d,)), values / volumes)
+
+
+def lift(scheme: Scheme, fluxes: Sequence[tuple[Patch, Expr]]) -> fem.Function:
+    """Find a small field in RT_(k+2), with little divergence, of a given flux on the boundary.
+
+    The flux is projected on each of the patches' facets, and is zero on all other facets. Within
+    a cell, the field is the least in a norm of the reference cell.
+    """
+    mesh, d, cell = scheme.mesh, scheme.dim, scheme.mesh.basix_cell()
+    variant, degree = basix.LagrangeVariant.legendre, scheme.degree + 3
+    element = basix.create_element(basix.ElementFamily.RT, cell, degree, variant)
+    broken = basix.ufl.element("RT", cell, degree, variant, discontinuous=True)
+    space, facets = fem.functionspace(mesh, broken), np.array(element.entity_dofs[d - 1])
+    sides = np.concatenate([patch.sides for patch, _ in fluxes])
+    n, ds = scheme.n, forms.on_sides(mesh, 1, sides)(degree=2 * degree)
+    result = forms.solve_diagonal(
+        mesh,
+        space,
+        lambda w, v: ufl.dot(w, n) * ufl.dot(v, n) * ds,
+        lambda v: sum(g * ufl.dot(v, n) * patch.ds(degree=scheme.fine) for patch, g in fluxes),
+        space.dofmap.list[sides[:, :1], facets[sides[:, 1]]].ravel(),
+    )
+
+    points, weights = basix.make_quadrature(cell, 2 * degree)
+    values, *derivatives = element.tabulate(1, points)
+    divergences = sum(derivative[..., i] for i, derivative in enumerate(derivatives))
+    norm = np.einsum("q,qia,qja->ij", weights, values, values)
+    norm += 100 * np.einsum("q,qi,qj->ij", weights, divergences, divergences)
+    inside, dofs = element.entity_dofs[d][0], space.dofmap.list[sides[:, 0]]
+    extension = -np.linalg.solve(norm[np.ix_(inside, inside)], norm[inside])
+    result.x.array[dofs[:, inside]] = result.x.array[dofs] @ extension.T
+    return result
+
+
+def _vertices(scheme: Scheme) -> NDArray[np.float64]:
+    return geometry.corners(scheme.mesh, scheme.dim, slice(geometry.owned(scheme.mesh, scheme.dim)))
+
+
+def _by_cell(space: fem.FunctionSpace, vector: NDArray) -> NDArray[np.float64]:
+    """Arrange a discontinuous space's vector as (owned cells, nodes, components)."""
+    owned = geometry.owned(space.mesh, space.mesh.topology.dim)
+    return vector.reshape(-1, space.dofmap.bs)[space.dofmap.list[:owned]]

@@ -1,0 +1,1 @@
+"""The mixed virtual element method on polygons."""

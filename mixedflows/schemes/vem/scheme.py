@@ -1,0 +1,167 @@
+"""Nonlinear Brinkman flow by mixed virtual elements."""
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import cached_property
+from typing import override
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from numpy.typing import NDArray
+
+from mixedflows.conditions import Patch
+from mixedflows.exceptions import InputError
+from mixedflows.fem import forms
+from mixedflows.fem.forms import Expr
+from mixedflows.parallel import total
+from mixedflows.polygons.mesh import PolygonMesh
+from mixedflows.schemes.pseudostress.nonlinear import ADVICE, NonlinearBrinkman, NonlinearScheme
+from mixedflows.schemes.vem import postprocessing
+from mixedflows.schemes.vem.condensed import Condensed
+from mixedflows.schemes.vem.equations import Equations
+from mixedflows.schemes.vem.law import Law, times
+from mixedflows.schemes.vem.local import dimension
+from mixedflows.schemes.vem.spaces import Spaces
+from mixedflows.schemes.vem.system import HybridSystem
+from mixedflows.solvers.driver import Driver
+from mixedflows.solvers.problem import Options, Statistics
+
+REFITS = 4
+"""How often, at most, the stabilisation is fitted to a solution's viscosity."""
+
+
+class VirtualScheme(NonlinearScheme):
+    """The scheme on polygons. Its polynomial fields are functions on their triangulation.
+
+    Attributes:
+        sigma: Stands in for the virtual pseudostress. It is the polynomial of degree k + 1 that
+            has the same divergence and is nearest to the projection.
+        projection: P sigma.
+        diameter: That of each polygon.
+        stabilization: S(sigma, sigma) in each polygon, over its area.
+        stiffness: The c of each polygon, which the scheme divides S by.
+    """
+
+    def __init__(
+        self, model: NonlinearBrinkman, mesh: PolygonMesh, degree: int, method: str | None
+    ) -> None:
+        super().__init__(model, mesh.triangulation, degree, method)
+        self.partition = mesh
+        self.sigma, self.projection = (self._function(degree + i, (2, 2)) for i in (1, 0))
+
+    @cached_property
+    def spaces(self) -> Spaces:
+        """The local spaces."""
+        return Spaces(self.partition._cut, self.degree)
+
+    @property
+    @override
+    def dofs(self) -> int:
+        polygons, k = self.partition._cut.polygons, self.degree
+        interior = 3 * dimension(k) + 2 * (dimension(k) - 1 + dimension(k - 1))
+        return 2 * (k + 1) * len(polygons.leading) + interior * len(polygons) + self.closed
+
+    @property
+    @override
+    def fine(self) -> int:
+        return super().fine + 2  # A triangle may span a whole polygon.
+
+    @override
+    def solve(self, options: Options) -> Statistics:
+        if options.solver == "iterative":
+            raise InputError("virtual elements have no iterative solver; use solver='direct'")
+        self.prepare()
+        law, statistics = Law(self, self.spaces), Statistics()
+        with np.errstate(invalid="ignore", over="ignore"):  # The solver reports what is not finite.
+            system = HybridSystem(self, self.spaces, law)
+            for _ in self._stages(system, law):
+                with Driver(system, [Condensed], options, self.share, ADVICE, statistics) as solver:
+                    solver.solve()
+        self._recover(system)
+        return statistics
+
+    def _stages(self, system: HybridSystem, law: Law) -> Iterator[None]:
+        """Pause whenever the system is to be solved.
+
+        Only the first stage depends on the first guess, so the result does not.
+        """
+        yield  # With the law linearized about that guess.
+        if callable(self.model.viscosity):
+            system.law = law
+            yield
+            for _ in range(REFITS):
+                if not system.restabilize():
+                    return
+                yield
+
+    def _recover(self, system: HybridSystem) -> None:
+        """Set the fields from the solved system, with a mean pressure of zero if that is free."""
+        spaces, equations = self.spaces, system.equations
+        areas = np.repeat(spaces.cut.polygons.areas[spaces.cut.owned], spaces.cell_size)
+        pressures = (system.nullspace * system.state)[: len(areas)]
+        level = total(system.comm, areas * pressures) / self.domain.measure()
+        self._x = x = spaces.local(system.state - level * system.nullspace)
+        t = system.t(x)
+        stress = system.law.stress(t)
+        self._u = list(map(Equations.u, equations, x))
+        self._projection = list(map(Equations.projection, equations, x, stress))
+        self._divergence = list(map(Equations.divergence, equations, x))
+        self._edge_integrals = list(map(Equations.edge_integrals, equations, x, stress))
+        self.diameter = self._by_polygon(batch.diameter for batch in spaces)
+        self.stabilization = self._by_polygon(map(Equations.stabilization, equations, x))
+        self.stiffness = self._by_polygon(e.stiffness for e in equations)
+        spaces.fill(self.t, t)
+        spaces.fill(self.u, self._u)
+        spaces.fill(self.projection, self._projection)
+        spaces.fill(self.sigma, self._postprocessed(weight=0))
+
+    def _function(self, degree: int, shape: tuple[int, ...]) -> fem.Function:
+        return fem.Function(forms.dg_space(self.mesh, degree, shape))
+
+    def _by_polygon(self, values: Iterable[NDArray]) -> fem.Function:
+        return self.spaces.fill(self._function(0, ()), values)
+
+    def _postprocessed(self, weight: float) -> Iterable[NDArray]:
+        for data in zip(self.spaces, self._projection, self._divergence, strict=True):
+            yield postprocessing.pseudostress(*data, weight)
+
+    def _postprocessed_velocity(self) -> fem.Function:
+        gradients = (times(b.gradient(), x) for b, x in zip(self.spaces, self._x, strict=True))
+        velocities = map(postprocessing.velocity, self.spaces, gradients, self._u)
+        return self.spaces.fill(self._function(self.degree + 1, (2,)), velocities)
+
+    @cached_property
+    @override
+    def pseudostress(self) -> fem.Function:
+        """The paper's sigma*."""
+        return self.spaces.fill(self._function(self.degree + 1, (2, 2)), self._postprocessed(1))
+
+    @property
+    @override
+    def pressure(self) -> Expr:
+        return -ufl.tr(self.projection) / 2
+
+    @override
+    def fields(self) -> dict[str, Callable[[], fem.Function]]:
+        return super().fields() | {
+            "pseudostress": lambda: self.pseudostress,
+            "projected_pseudostress": lambda: self.projection,
+            "postprocessed_velocity": self._postprocessed_velocity,
+        }
+
+    @override
+    def by_cell_of_partition(self, indicators: NDArray) -> NDArray:
+        return np.sqrt(self.spaces.sum_triangles(indicators**2))
+
+    @override
+    def conservative_velocity(self) -> fem.Function:
+        return self.spaces.with_fluxes((flux for flux, _ in self._edge_integrals), (2,))
+
+    @override
+    def traction(self, patch: Patch) -> Expr:
+        """Give the stand-in's traction the integral that the virtual one has on each edge."""
+        return super().traction(patch) + ufl.dot(self._edge_stress - self.sigma, self.n)
+
+    @cached_property
+    def _edge_stress(self) -> fem.Function:
+        return self.spaces.with_fluxes((force for _, force in self._edge_integrals), (2, 2))

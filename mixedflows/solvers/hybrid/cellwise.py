@@ -1,0 +1,186 @@
+"""The Jacobian as one dense matrix a cell, without its cells ever being summed."""
+
+from collections.abc import Mapping
+
+import basix
+import numpy as np
+from dolfinx import cpp, fem, la
+from dolfinx.common import IndexMap
+from numpy.typing import NDArray
+from scipy import sparse
+
+from mixedflows.domain import geometry
+from mixedflows.fem import jit
+from mixedflows.solvers.system import System
+
+
+class Cellwise:
+    """The Jacobian [[A, B], [C, D]] of this rank's own cells.
+
+    Unknowns in H(div) or in a discontinuous space are *broken*: each cell has its own copy of their
+    dofs, so A is block diagonal. The others, such as those on submeshes, are *kept* as they are.
+    A *local* vector holds every unknown's dofs, ghosts included, one unknown after the other.
+
+    Attributes:
+        slots: For each broken unknown, where its dofs lie among a cell's.
+        dofs: The local dof that each dof of each cell is a copy of.
+        cells: A, shaped (cells, n, n).
+        columns: B, with a column for each local dof.
+        rows: C, with a row for each.
+        corner: D.
+        cell_scale: The scaling of each dof of each cell.
+    """
+
+    def __init__(self, system: System) -> None:
+        self.system, spaces = system, system.spaces
+        self.count = geometry.owned(system.mesh, system.mesh.topology.dim)
+        self.slots: dict[int, slice] = {}
+        self.width = 0
+        for i, space in enumerate(spaces):
+            if system.breakable[i]:
+                self.slots[i] = slice(self.width, self.width + space.element.space_dimension)
+                self.width = self.slots[i].stop
+        local = [system.offsets[i] + _unrolled(space) for i, space in enumerate(spaces)]
+        self.dofs = np.hstack([local[i][: self.count] for i in self.slots], dtype=np.intp)
+
+        copies = np.zeros((len(local[next(iter(self.slots))]), self.width), dtype=np.int32)
+        copies[: self.count] = np.arange(self.dofs.size, dtype=np.int32).reshape(self.dofs.shape)
+        self._spaces = [
+            _renumbered(space, copies[:, self.slots[i]], self.dofs.size)
+            if i in self.slots
+            else _renumbered(space, local[i], system.offsets[-1])
+            for i, space in enumerate(spaces)
+        ]
+        self._forms = {key: self._bind(form, *key) for key, form in system.jacobian.items()}
+        blocks = IndexMap(system.comm, self.count)
+        pattern = cpp.la.SparsityPattern(system.comm, [blocks, blocks], [self.width, self.width])
+        pattern.insert_diagonal(np.arange(self.count, dtype=np.int32))
+        pattern.finalize()
+        self._scale: NDArray | None = None
+        self._storage = la.matrix_csr(pattern)
+        self.cells = self._storage.data.reshape(self.count, self.width, self.width)
+
+    def assemble(self) -> None:
+        """Assemble at the system's present state: after `scale`, only the blocks that change."""
+        size, copies = self.system.offsets[-1], self.dofs.size
+        shapes = {(1, 0): (copies, size), (0, 1): (size, copies), (0, 0): (size, size)}
+        blocks = {key: sparse.csr_array(shape) for key, shape in shapes.items()}
+        for (i, j), form in self._forms.items():
+            if (key := (i in self.slots, j in self.slots)) in blocks:
+                blocks[key] += sparse.csr_array(fem.assemble_matrix(form).to_scipy())
+            elif self._scale is None:
+                fem.assemble_matrix(self._storage, form)
+            elif (i, j) in self.system.changing:
+                self.cells[:, self.slots[i], self.slots[j]] = 0
+                fem.assemble_matrix(self._storage, form)
+                self._scale_cells(self.slots[i], self.slots[j])
+        self.columns, self.rows, self.corner = blocks.values()
+        if self._scale is not None:
+            self._scale_kept()
+
+    def vectors(self, forms: Mapping[int, fem.forms.CompiledForm]) -> NDArray[np.float64]:
+        """Assemble linear forms, each tested with a broken unknown, into (cells, n)."""
+        result = np.zeros(self.dofs.size)
+        for i, form in forms.items():
+            fem.assemble_vector(result, self._bind(form, i))
+        return result.reshape(self.dofs.shape)
+
+    def sum(self, values: NDArray) -> NDArray[np.float64]:
+        """Add the values at the cells' copies of each dof into a local vector."""
+        sums = np.bincount(self.dofs.ravel(), values.ravel(), self.system.offsets[-1])
+        return sums.astype(float, copy=False)  # Without cells, NumPy counts in integers.
+
+    def apply(self, local: NDArray) -> NDArray[np.float64]:
+        """Multiply a local vector, and return this rank's contribution as another."""
+        copies = local[self.dofs]
+        products = multiply(self.cells, copies).ravel()
+        if len(self.slots) == len(self._spaces):
+            return self.sum(products)
+        kept = self.rows @ copies.ravel() + self.corner @ local
+        return self.sum(products + self.columns @ local) + kept
+
+    def scale(self, local: NDArray) -> None:
+        """Multiply from both sides, now and at every assembly, by a local vector's diagonal."""
+        self._scale, self.cell_scale = local, local[self.dofs]
+        self._scale_cells(slice(None), slice(None))
+        self._scale_kept()
+
+    def _scale_cells(self, rows: slice, columns: slice) -> None:
+        block = self.cells[:, rows, columns]
+        block *= self.cell_scale[:, rows, None]
+        block *= self.cell_scale[:, None, columns]
+
+    def _scale_kept(self) -> None:
+        assert self._scale is not None
+        local, copies = self._scale, self.cell_scale.ravel()
+        sides = (copies, local), (local, copies), (local, local)
+        for matrix, (left, right) in zip(
+            (self.columns, self.rows, self.corner), sides, strict=True
+        ):
+            if matrix.nnz:
+                matrix.data *= np.repeat(left, np.diff(matrix.indptr)) * right[matrix.indices]
+
+    def weights(self) -> NDArray[np.float64]:
+        """Estimate, block by block, the diagonal that elimination of the earlier blocks leaves."""
+        system = self.system
+        diagonal = self.sum(np.diagonal(self.cells, axis1=1, axis2=2)) + self.corner.diagonal()
+        weights = np.abs(system.collect(diagonal))
+        for i, block in enumerate(system.blocks[1:], start=1):
+            earlier, done = np.zeros_like(weights), slice(block.start)
+            np.divide(1, weights[done], out=earlier[done], where=weights[done] > 0)
+            inverse = system.spread(earlier)[self.dofs]
+            if i in self.slots:
+                rows, squares = self.cells[:, self.slots[i]], np.zeros(self.dofs.shape)
+                squares[:, self.slots[i]] = np.einsum("cij,cij,cj->ci", rows, rows, inverse)
+                weights[block] += system.collect(self.sum(squares))[block]
+            else:
+                weights[block] += system.collect(self.rows.power(2) @ inverse.ravel())[block]
+        return weights
+
+    def _bind(self, form: fem.forms.CompiledForm, *blocks: int) -> fem.Form:
+        spaces = [self._spaces[i] for i in blocks]
+        return jit.bind(self.system.mesh, form, self.system.problem.entity_maps, spaces)
+
+
+def multiply(matrices: NDArray, vectors: NDArray) -> NDArray[np.float64]:
+    """Multiply each cell's vector by its matrix."""
+    return np.einsum("cij,cj->ci", matrices, vectors)
+
+
+def invert(matrices: NDArray, *, pivot: bool) -> NDArray[np.float64]:
+    """Invert each cell's matrix, or raise NumPy's LinAlgError.
+
+    LAPACK's overhead dwarfs the work on the smallest ones. If their leading blocks are regular,
+    they are eliminated in order, all cells at once.
+    """
+    if pivot or matrices.shape[1] > 6:
+        return np.linalg.inv(matrices)
+    work = matrices.transpose(1, 2, 0).copy()
+    for k in range(len(work)):
+        column = work[:, k].copy()
+        if not column[k].all():
+            return np.linalg.inv(matrices)
+        work[:, k], work[k, k] = 0, 1
+        row = work[k] / column[k]
+        work -= column[:, None] * row
+        work[k] = row
+    return work.transpose(2, 0, 1)
+
+
+def _unrolled(space: fem.FunctionSpace) -> NDArray[np.int32]:
+    """Return each cell's dofs, with the components of a vector counted one by one."""
+    size, nodes = space.dofmap.bs, space.dofmap.list
+    dofs = size * nodes[:, :, None] + np.arange(size, dtype=np.int32)
+    return dofs.reshape(len(nodes), size * nodes.shape[1])
+
+
+def _renumbered(space: fem.FunctionSpace, dofs: NDArray, size: int) -> fem.FunctionSpace:
+    """Give a space's element other dofs, all of them this rank's. Its orientation is kept."""
+    # The layout only has to have the right number of dofs.
+    *lower, _ = basix.topology(space.mesh.basix_cell())
+    inside = [*([[] for _ in entities] for entities in lower), [list(range(dofs.shape[1]))]]
+    layout = cpp.fem.ElementDofLayout(1, inside, inside, [], [])
+    cells = cpp.graph.AdjacencyList_int32(np.ascontiguousarray(dofs))
+    dofmap = cpp.fem.DofMap(layout, IndexMap(space.mesh.comm, size), 1, cells, 1)
+    result = type(space._cpp_object)(space.mesh._cpp_object, space.element._cpp_object, dofmap)
+    return fem.FunctionSpace(space.mesh, space.ufl_element(), result)

@@ -1,1 +1,0 @@
-"""Meshes of polygons, and the mixed virtual element method on them."""
