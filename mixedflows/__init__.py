@@ -14,17 +14,17 @@ from mixedflows.domain.domain import Domain
 from mixedflows.estimators.estimate import Estimate, estimate
 from mixedflows.estimators.porous.guaranteed import flux_bounds
 from mixedflows.exceptions import ConvergenceError, InputError
+from mixedflows.models.base import Exact
+from mixedflows.models.brinkman_darcy import BrinkmanDarcy
+from mixedflows.models.brinkman_forchheimer import BrinkmanForchheimer
+from mixedflows.models.darcy import Darcy
+from mixedflows.models.nonlinear_brinkman import NonlinearBrinkman
+from mixedflows.models.stokes import Stokes
 from mixedflows.models.viscosity import Carreau
 from mixedflows.output.files import write
 from mixedflows.output.plots import plot
 from mixedflows.polygons.mesh import PolygonMesh
 from mixedflows.readers.entry import read_mesh
-from mixedflows.schemes.base import Exact
-from mixedflows.schemes.porous.brinkman_darcy import BrinkmanDarcy
-from mixedflows.schemes.porous.darcy import Darcy
-from mixedflows.schemes.pseudostress.convective import BrinkmanForchheimer
-from mixedflows.schemes.pseudostress.nonlinear import NonlinearBrinkman
-from mixedflows.schemes.pseudostress.stokes import Stokes
 from mixedflows.solution import Solution, errors, solve
 
 # These modules register the schemes and the estimators, and export nothing.

@@ -3,7 +3,8 @@
 from mixedflows.data.values import Range, check
 from mixedflows.estimators.estimate import estimator
 from mixedflows.estimators.residuals import Residuals
-from mixedflows.schemes.base import Model, Scheme
+from mixedflows.models.base import Model
+from mixedflows.schemes.base import Scheme
 from mixedflows.solvers.problem import Problem
 
 __all__ = ["Model", "Problem", "Range", "Residuals", "Scheme", "check", "estimator"]

@@ -16,8 +16,10 @@ from mixedflows.domain.tags import Key
 from mixedflows.exceptions import InputError, check_integer, listing
 from mixedflows.fem import forms
 from mixedflows.fem.evaluation import values_at
+from mixedflows.models.base import Exact, Model
+from mixedflows.models.registry import unknown_method
 from mixedflows.parallel import total, warn
-from mixedflows.schemes.base import Exact, Model, Scheme, check_method
+from mixedflows.schemes.base import Scheme
 from mixedflows.solvers.problem import Options, Statistics, UndefinedError
 
 _uncollected: list[int] = []
@@ -71,7 +73,7 @@ class Solution:
 
     def __init__(self, scheme: Scheme, statistics: Statistics) -> None:
         self._scheme = scheme
-        self.model, self.domain, self.degree = scheme.model, scheme.partition, scheme.degree
+        self.model, self.domain, self.degree = scheme.model, scheme.marked_mesh, scheme.degree
         self.fields = Fields(scheme)
         self.dofs = scheme.dofs
         self.newton_steps = statistics.newton_steps
@@ -171,7 +173,7 @@ def solve(
     """
     options = Options(solver, {} if petsc_options is None else petsc_options)
     solution = solve_scheme(discretize(model, domain, degree, method), options)
-    warn_of_caveat(solution)
+    warn_of_accuracy(solution)
     return solution
 
 
@@ -193,7 +195,8 @@ def discretize(model: Model, domain: Any, degree: int, method: str | None) -> Sc
     if not isinstance(model, Model):
         raise InputError(f"the first argument must be a model, such as Stokes(1.0), not {model!r}")
     check_integer("degree", degree, 0)
-    check_method(model, method)
+    if method is not None and method not in model.methods:
+        raise unknown_method(type(model), method, model.methods)
     _collect_garbage(getattr(domain, "num_cells", 0))
     scheme = model.discretize(domain, int(degree), method)
     if scheme.dofs > (limit := np.iinfo(PETSc.IntType).max):
@@ -213,10 +216,10 @@ def solve_scheme(scheme: Scheme, options: Options) -> Solution:
         raise
 
 
-def warn_of_caveat(solution: Solution) -> None:
+def warn_of_accuracy(solution: Solution) -> None:
     """Warn if a solution that goes to the user is likely to be far off."""
-    if caveat := solution._scheme.caveat():
-        warn(solution.domain.comm, caveat)
+    if message := solution._scheme.accuracy_warning():
+        warn(solution.domain.comm, message)
 
 
 def scheme_of(solution: Solution) -> Scheme:
@@ -249,7 +252,7 @@ def _upstream(scheme: Scheme, facets: NDArray, out_of: Key | None) -> NDArray[np
         if total(mesh.comm, inside[first] == (inside[second] & (first != second))):
             raise InputError(f"the part does not lie on the boundary of region {out_of!r}")
         return np.where(inside[first], first, second)
-    rank = scheme.precedence()
+    rank = scheme.flux_order()
     normals = geometry.outward_area_vectors(mesh, facets, first)
     facing = mesh.comm.allreduce(np.abs(normals[first != second]).sum(axis=0))
     # Tilting the axis a little settles the facets that lie along it.

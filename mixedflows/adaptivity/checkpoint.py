@@ -42,7 +42,7 @@ class Checkpoint:
         if not isinstance(folder, str | PathLike):
             raise InputError(f"checkpoint must be the path of a folder, not {folder!r}")
         self._path = Path(folder).expanduser() / "checkpoint.npz"
-        self._comm, self._first = first.mesh.comm, first.partition
+        self._comm, self._first = first.mesh.comm, first.marked_mesh
         fraction = getattr(marking, "fraction", None)
         self._settings = {
             "model": type(first.model).__name__,

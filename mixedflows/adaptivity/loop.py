@@ -15,15 +15,16 @@ from mixedflows.adaptivity.marking import Doerfler, Marking, Uniform, largest
 from mixedflows.domain.refinement import RoundOffError
 from mixedflows.estimators.estimate import Estimate, estimate, find_estimator
 from mixedflows.exceptions import ConvergenceError, InputError, check_integer
+from mixedflows.models.base import Exact, Model
 from mixedflows.parallel import total, warn
-from mixedflows.schemes.base import Exact, Model, Scheme
+from mixedflows.schemes.base import Scheme
 from mixedflows.solution import (
     Solution,
     discretize,
     errors,
     scheme_of,
     solve_scheme,
-    warn_of_caveat,
+    warn_of_accuracy,
 )
 from mixedflows.solvers.problem import Options
 
@@ -120,7 +121,7 @@ def adapt(
         error.history = history  # type: ignore[union-attr]
         error.add_note(f"The {len(history.steps)} finished steps are in this error's .history.")
         raise
-    warn_of_caveat(history.solution)
+    warn_of_accuracy(history.solution)
     return replace(history, stopped_by=reason)
 
 
@@ -191,7 +192,7 @@ def _refine(
     coarse, indicators = scheme_of(history.solution), history.estimate.indicators
     comm = coarse.mesh.comm
     marked = marking(indicators, comm)
-    while (fine := set_up(coarse.partition.refine(marked))).dofs > (max_dofs or np.inf):
+    while (fine := set_up(coarse.marked_mesh.refine(marked))).dofs > (max_dofs or np.inf):
         assert max_dofs is not None
         share = 0.9 * (max_dofs - coarse.dofs) / (fine.dofs - coarse.dofs)
         fewer = largest(comm, indicators, marked, share)

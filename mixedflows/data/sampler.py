@@ -11,7 +11,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from mixedflows.data.functions import Numeric, require_shape, symbolic
-from mixedflows.data.values import Data, Derived, Grid, Range, is_literal
+from mixedflows.data.values import Data, Grid, Range, is_literal
 from mixedflows.domain import geometry
 from mixedflows.domain.domain import Domain
 from mixedflows.exceptions import InputError, listing
@@ -39,11 +39,10 @@ class Sampler:
     Args:
         domain: Where the data are needed.
         degree: The degree of the polynomials that stand in for a function written with NumPy.
-        scheme: What `Derived` data are computed from.
     """
 
-    def __init__(self, domain: Domain, degree: int, scheme: object = None) -> None:
-        self.domain, self.mesh, self.degree, self.scheme = domain, domain.mesh, degree, scheme
+    def __init__(self, domain: Domain, degree: int) -> None:
+        self.domain, self.mesh, self.degree = domain, domain.mesh, degree
         self._cells = np.arange(geometry.owned(self.mesh, domain.dim), dtype=np.int32)
         self._sampled: list[tuple[_Request, Expr]] = []
 
@@ -99,8 +98,8 @@ class Sampler:
             result = forms.constant(self.mesh, value.value)
         elif isinstance(value, fem.Function):
             result = self._function(value, request)
-        elif isinstance(value, Derived):
-            result = value.formula(self.scheme)
+        elif isinstance(value, Expr):
+            result = value
         elif isinstance(value, Mapping):
             result = self._by_region(value, request)
         elif isinstance(value, Grid):

@@ -1,6 +1,6 @@
 """The forms that data can take, and the checks on them that need no mesh."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import Enum
 from typing import Any
@@ -87,9 +87,15 @@ class Grid:
 
 @dataclass(frozen=True)
 class Derived:
-    """A datum that a scheme computes from its own coefficients, as manufactured loads are."""
+    """A load or boundary value that a scheme derives from a known solution.
 
-    formula: Callable[[Any], Expr]
+    Attributes:
+        exact: The solution.
+        key: The name of the load, or the class of the condition.
+    """
+
+    exact: Any
+    key: str | type
 
 
 def check(name: str, value: Data, allowed: Range = Range.FINITE) -> None:

@@ -83,4 +83,4 @@ def estimate(solution: Solution, *, estimator: str = "scaled") -> Estimate:
         scheme.data.find_undefined()
         terms = listing(name for name, value in result.terms.items() if not np.isfinite(value))
         raise InputError(f"the terms {terms} are not finite: the data must be differentiable")
-    return replace(result, indicators=scheme.by_cell_of_partition(result.indicators))
+    return replace(result, indicators=scheme.by_marked_cell(result.indicators))

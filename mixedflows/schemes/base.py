@@ -1,10 +1,9 @@
-"""What every model provides."""
+"""What every scheme provides, and what it can use."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any, ClassVar, Self
+from typing import Any, Self, override
 
 import numpy as np
 import ufl
@@ -12,93 +11,19 @@ from dolfinx import fem
 from dolfinx.mesh import EntityMap
 from numpy.typing import NDArray
 
-from mixedflows.conditions import Boundary, Condition, Patch, Slip, divide
+from mixedflows.conditions import Condition, Patch, divide
 from mixedflows.data.sampler import Sampler
-from mixedflows.data.values import Data, Derived, check
+from mixedflows.data.values import Data, Derived
 from mixedflows.domain import geometry
 from mixedflows.domain.domain import Domain
 from mixedflows.domain.tags import Key
-from mixedflows.exceptions import InputError, listing
+from mixedflows.exceptions import InputError
 from mixedflows.fem import forms
 from mixedflows.fem.evaluation import transfer
 from mixedflows.fem.forms import Expr
+from mixedflows.models.base import Exact, Model
 from mixedflows.solvers.driver import Solver
 from mixedflows.solvers.problem import Options, Problem, Statistics
-
-
-@dataclass(frozen=True)
-class Exact:
-    """A known solution, to measure errors against and to manufacture problems from.
-
-    Attributes:
-        velocity: A datum of any form; a function of x in UFL is differentiated exactly.
-        pressure: Likewise.
-    """
-
-    velocity: Data
-    pressure: Data
-
-    def __post_init__(self) -> None:
-        check("the exact velocity", self.velocity)
-        check("the exact pressure", self.pressure)
-
-
-@dataclass(frozen=True, kw_only=True)
-class Model(ABC):
-    """A flow problem, free of any mesh.
-
-    Attributes:
-        force: The body force.
-        boundary: The condition on each part, tuple of parts, or "*" for all that is left. By
-            default the whole boundary is a wall.
-    """
-
-    force: Data = 0
-    boundary: Boundary = field(default=None)  # type: ignore[arg-type]
-
-    conditions: ClassVar[tuple[type[Condition], ...]]
-    """The conditions that the model takes. The first, with a zero value, is a wall."""
-
-    methods: ClassVar[tuple[str, ...]] = ()
-    """The variants of its scheme, beside the default."""
-
-    loads: ClassVar[tuple[str, ...]] = ("force",)
-    """The attributes that `manufactured` replaces."""
-
-    def __post_init__(self) -> None:
-        check("force", self.force)
-        boundary = {"*": self.conditions[0]()} if self.boundary is None else self.boundary
-        if not isinstance(boundary, Mapping):
-            raise InputError(f"boundary must be a dict from parts to conditions, not {boundary!r}")
-        for part, condition in boundary.items():
-            if not isinstance(condition, self.conditions):
-                taken = ", ".join(f"{kind.__name__}(...)" for kind in self.conditions)
-                raise InputError(
-                    f"{type(self).__name__} does not take {condition!r} on {part!r}; "
-                    f"it takes {taken}"
-                )
-        object.__setattr__(self, "boundary", dict(boundary))
-
-    @abstractmethod
-    def discretize(self, domain: Any, degree: int, method: str | None) -> "Scheme":
-        """Set up the scheme on a domain."""
-
-    def manufactured(self, exact: Exact) -> Self:
-        """Return the model with the loads and boundary values that make `exact` its solution.
-
-        Each part keeps its kind of condition.
-        """
-        if not isinstance(exact, Exact):
-            raise InputError(f"manufactured takes an Exact(velocity, pressure), not {exact!r}")
-
-        def derived(key: str | type[Condition]) -> Derived:
-            return Derived(lambda scheme: scheme.manufacture(exact)[key])
-
-        boundary = {
-            part: c if isinstance(c, Slip) else type(c)(derived(type(c)))
-            for part, c in self.boundary.items()
-        }
-        return replace(self, boundary=boundary, **{name: derived(name) for name in self.loads})
 
 
 class Scheme[M: Model](ABC):
@@ -106,7 +31,7 @@ class Scheme[M: Model](ABC):
 
     Attributes:
         domain: The simplices that carry the fields.
-        partition: The domain as the user gave it, whose cells are marked and refined. It differs
+        marked_mesh: The domain as the user gave it, whose cells are marked and refined. It differs
             from `domain` only where the scheme solves on cells other than those.
         data: Expresses the model's data in UFL on this mesh.
         n: The outward normal.
@@ -124,8 +49,8 @@ class Scheme[M: Model](ABC):
             )
         self.model, self.domain, self.degree, self.method = model, domain, degree, method
         self.mesh, self.dim = domain.mesh, domain.dim
-        self.partition: Any = domain
-        self.data = Sampler(domain, degree + 2, self)
+        self.marked_mesh: Any = domain
+        self.data = _SchemeData(self)
         self.n = ufl.FacetNormal(self.mesh)
         self.entity_maps: list[EntityMap] = []
         self._exact: dict[int, tuple[Exact, Expr, Expr]] = {}
@@ -169,16 +94,16 @@ class Scheme[M: Model](ABC):
         """Return the local facets of a part. A scheme may know parts of its own."""
         return self.domain.facets(part)
 
-    def precedence(self) -> NDArray:
+    def flux_order(self) -> NDArray:
         """Rank the local cells: across an interface, flux counts from the lower to the higher."""
         tags = self.domain._regions
         return np.array([max(labels, default=np.inf) for labels in tags.table])[tags.codes]
 
-    def by_cell_of_partition(self, indicators: NDArray) -> NDArray:
-        """Gather an estimator's indicators into the owned cells of `partition`."""
+    def by_marked_cell(self, indicators: NDArray) -> NDArray:
+        """Gather an estimator's indicators into the owned cells of `marked_mesh`."""
         return indicators
 
-    def caveat(self) -> str | None:
+    def accuracy_warning(self) -> str | None:
         """Say why the solution is likely to be far off, if it is. Collective."""
         return None
 
@@ -268,16 +193,24 @@ class Scheme[M: Model](ABC):
             raise InputError(f"the flow is undetermined{where if count > 1 else ''}: {why}")
 
 
+class _SchemeData(Sampler):
+    """A scheme's sampler, which has the scheme derive manufactured data before it samples them."""
+
+    def __init__(self, scheme: Scheme) -> None:
+        super().__init__(scheme.domain, scheme.degree + 2)
+        self._scheme = scheme
+        self._manufactured: dict[int, Mapping[str | type[Condition], Expr]] = {}
+
+    @override
+    def __call__(self, name: str, value: Data, *args: Any, **options: Any) -> Expr:
+        if isinstance(value, Derived):
+            if id(value.exact) not in self._manufactured:
+                self._manufactured[id(value.exact)] = self._scheme.manufacture(value.exact)
+            value = self._manufactured[id(value.exact)][value.key]
+        return super().__call__(name, value, *args, **options)
+
+
 def size(function: fem.Function) -> int:
     """Count a function's dofs on all ranks."""
     dofmap = function.function_space.dofmap
     return dofmap.index_map.size_global * dofmap.index_map_bs
-
-
-def check_method(model: Model, method: str | None) -> None:
-    """Refuse a variant that a model does not have."""
-    if method is not None and method not in model.methods:
-        raise InputError(
-            f"{type(model).__name__} has no method {method!r}; beside the default it has: "
-            f"{listing(model.methods)}"
-        )

@@ -9,7 +9,6 @@ D is where the pressure is given. On the rest of the boundary u.n is set in the 
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import cached_property
 from typing import override
 
@@ -20,25 +19,14 @@ from numpy.typing import NDArray
 from ufl import div, dot, inner
 
 from mixedflows.conditions import Flux, Patch, Pressure
-from mixedflows.data.values import Data, Range, check
+from mixedflows.data.values import Data, Range
 from mixedflows.domain.domain import Domain
 from mixedflows.exceptions import InputError
 from mixedflows.fem import forms
 from mixedflows.fem.forms import Expr, square
-from mixedflows.schemes.base import Model, Scheme
+from mixedflows.models.porous import PorousModel
+from mixedflows.schemes.base import Scheme
 from mixedflows.schemes.porous.macro import Split
-
-
-@dataclass(frozen=True, kw_only=True)
-class PorousModel(Model):
-    """A model of flow through a medium with a permeability."""
-
-    conditions = (Flux, Pressure)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        for name in "viscosity", "permeability":
-            check(name, getattr(self, name), Range.POSITIVE)
 
 
 class Porous[M: PorousModel](Scheme[M]):
@@ -64,8 +52,8 @@ class Porous[M: PorousModel](Scheme[M]):
         self.split = (
             Split(domain) if method == "multiplier" and isinstance(domain, Domain) else None
         )
-        super().__init__(model, self.split.fine if self.split else domain, degree, method)
-        self.partition = domain
+        super().__init__(model, self.split.refined if self.split else domain, degree, method)
+        self.marked_mesh = domain
         self.u = fem.Function(fem.functionspace(self.mesh, ("RT", degree + 1)), name="velocity")
         self.p = fem.Function(forms.dg_space(self.mesh, degree), name="pressure")
         self.unknowns = [self.u, self.p]
@@ -182,5 +170,5 @@ class Porous[M: PorousModel](Scheme[M]):
         self.imbalance.value = (produced - leaving) / self.domain.measure()
 
     @override
-    def by_cell_of_partition(self, indicators: NDArray) -> NDArray:
+    def by_marked_cell(self, indicators: NDArray) -> NDArray:
         return np.sqrt(self.split.sum_children(indicators**2)) if self.split else indicators

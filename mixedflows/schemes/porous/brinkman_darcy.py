@@ -7,7 +7,7 @@ porous models share, it adds
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import override
 
@@ -20,59 +20,23 @@ from numpy.typing import NDArray
 from ufl import curl, div, dot, grad, inner
 
 from mixedflows.conditions import Condition, Flux, Pressure
-from mixedflows.data.values import Data, check
 from mixedflows.domain import geometry
 from mixedflows.domain.domain import Domain
 from mixedflows.domain.tags import Key
 from mixedflows.exceptions import InputError
 from mixedflows.fem import forms, jit
 from mixedflows.fem.forms import Expr, square
+from mixedflows.models.base import Exact
+from mixedflows.models.brinkman_darcy import BrinkmanDarcy
+from mixedflows.models.registry import scheme
 from mixedflows.parallel import total
-from mixedflows.schemes.base import Exact, size
-from mixedflows.schemes.porous.base import Porous, PorousModel
+from mixedflows.schemes.base import size
+from mixedflows.schemes.porous.base import Porous
 from mixedflows.schemes.porous.multiplier import CoarseMultiplier
 from mixedflows.solvers.problem import Options, Problem, Statistics
 
 
-@dataclass(frozen=True)
-class BrinkmanDarcy(PorousModel):
-    """Brinkman flow in some regions, and Darcy flow in the others.
-
-        (viscosity / permeability) u + curl(viscosity w) + grad p = force,    w = curl u
-
-    holds in the Brinkman regions, the same without w elsewhere, and div u = 0 everywhere. The
-    pressure and u.n are continuous across the interface. `method="multiplier"` joins the two
-    sides by a multiplier.
-
-    Attributes:
-        viscosity: The dynamic viscosity.
-        permeability: A scalar, or a symmetric positive definite tensor.
-        brinkman: The Brinkman region, or a tuple of them.
-        vorticity: Gives the tangential part of w on the whole boundary of those regions. A vector
-            in 3D, a scalar in 2D.
-    """
-
-    viscosity: Data
-    permeability: Data
-    brinkman: Key | tuple[Key, ...] = ()
-    vorticity: Data = 0
-
-    methods = ("multiplier",)
-    loads = ("force", "vorticity")
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check("vorticity", self.vorticity)
-        if isinstance(self.brinkman, list):
-            object.__setattr__(self, "brinkman", tuple(self.brinkman))
-        if self.brinkman == ():
-            raise InputError("brinkman must name the region, or regions, of Brinkman flow")
-
-    @override
-    def discretize(self, domain: Domain, degree: int, method: str | None) -> "CoupledScheme":
-        return (MortarScheme if method else CoupledScheme)(self, domain, degree, method)
-
-
+@scheme(BrinkmanDarcy)
 class CoupledScheme(Porous[BrinkmanDarcy]):
     """One Raviart-Thomas space for both flows, which keeps u.n continuous on every facet.
 
@@ -238,8 +202,8 @@ class CoupledScheme(Porous[BrinkmanDarcy]):
         return super().facets(part)
 
     @override
-    def precedence(self) -> NDArray:
-        return np.minimum(super().precedence(), 2**32) + 2**33 * ~self.inside
+    def flux_order(self) -> NDArray:
+        return np.minimum(super().flux_order(), 2**32) + 2**33 * ~self.inside
 
     @override
     def manufacture(self, exact: Exact) -> Mapping[str | type[Condition], Expr]:
@@ -281,6 +245,7 @@ class CoupledScheme(Porous[BrinkmanDarcy]):
         return {**found, "total": float(np.linalg.norm(parts))}
 
 
+@scheme(BrinkmanDarcy, "multiplier")
 class MortarScheme(CoupledScheme):
     """The paper's scheme: u.n may jump, and the interface pressure lambda holds it together.
 

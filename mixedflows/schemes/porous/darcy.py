@@ -9,9 +9,7 @@ It tends to P as gamma does to zero, and loses no digits on the way. The paper's
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from functools import cached_property
-from numbers import Real
 from typing import override
 
 import numpy as np
@@ -20,57 +18,25 @@ from dolfinx import fem
 from ufl import div, dot, grad, inner
 
 from mixedflows.conditions import Condition, Flux, Patch, Pressure
-from mixedflows.data.values import Data, check, is_zero
+from mixedflows.data.values import is_zero
 from mixedflows.domain.domain import Domain
 from mixedflows.exceptions import ConvergenceError, InputError
 from mixedflows.fem import forms
 from mixedflows.fem.forms import Expr, square
+from mixedflows.models.base import Exact
+from mixedflows.models.darcy import Darcy
+from mixedflows.models.registry import scheme
 from mixedflows.parallel import warn
 from mixedflows.schemes import reconstruction
-from mixedflows.schemes.base import Exact, size
+from mixedflows.schemes.base import size
 from mixedflows.schemes.porous.barus import BarusLaw
-from mixedflows.schemes.porous.base import Porous, PorousModel
+from mixedflows.schemes.porous.base import Porous
 from mixedflows.schemes.porous.multiplier import CoarseMultiplier
 from mixedflows.solvers.driver import Solver
 from mixedflows.solvers.problem import Options, Problem, Statistics
 
 
-@dataclass(frozen=True)
-class Darcy(PorousModel):
-    """Slow flow through a porous medium.
-
-        (viscosity / permeability) exp(barus p) u + grad p = force,    div u = source
-
-    `method="multiplier"` imposes the flux by a multiplier, and `method="picard"` lags the term that
-    makes the matrix unsymmetric.
-
-    Attributes:
-        permeability: A scalar, or a symmetric positive definite tensor.
-        viscosity: The dynamic viscosity, at zero pressure.
-        barus: The growth rate of the viscosity with the pressure, a number. Zero is Darcy's law.
-        source: The volume injected in unit volume and time.
-    """
-
-    permeability: Data
-    viscosity: Data = 1
-    barus: float = 0
-    source: Data = 0
-
-    methods = ("multiplier", "picard")
-    loads = ("force", "source")
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check("source", self.source)
-        if not (isinstance(self.barus, Real) and 0 <= self.barus < np.inf):
-            raise InputError(f"barus must be a finite number, not negative, but is {self.barus!r}")
-
-    @override
-    def discretize(self, domain: Domain, degree: int, method: str | None) -> "DarcyScheme":
-        kinds = {None: DarcyScheme, "multiplier": MultiplierScheme, "picard": PicardScheme}
-        return kinds[method](self, domain, degree, method)
-
-
+@scheme(Darcy)
 class DarcyScheme(Porous[Darcy]):
     """The scheme in u and the potential p, with the flux set in the space, solved at once."""
 
@@ -204,6 +170,7 @@ class DarcyScheme(Porous[Darcy]):
         return {**found, "total": float(np.hypot(found["velocity"], found["transformed_pressure"]))}
 
 
+@scheme(Darcy, "picard")
 class PicardScheme(DarcyScheme):
     """The paper's fixed-point iteration, on one symmetric matrix, from p = 0.
 
@@ -241,6 +208,7 @@ class PicardScheme(DarcyScheme):
         )
 
 
+@scheme(Darcy, "multiplier")
 class MultiplierScheme(DarcyScheme):
     """The paper's scheme, where the trace lambda of p on the Flux boundary is a multiplier."""
 

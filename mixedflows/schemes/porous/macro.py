@@ -25,7 +25,7 @@ class Split:
 
     Attributes:
         macro: The domain that was split.
-        fine: The result.
+        refined: The result.
     """
 
     def __init__(self, macro: Domain) -> None:
@@ -56,7 +56,7 @@ class Split:
             partitioner(macro.comm),
         )
         codes = inherited[parents, columns].reshape(-1, d + 2)
-        self.fine = Domain._from_codes(mesh, codes, macro._regions, macro._parts)
+        self.refined = Domain._from_codes(mesh, codes, macro._regions, macro._parts)
         self._parents = mesh.topology.original_cell_index // 2**d
 
     def macro_cells(self, cells: NDArray) -> tuple[NDArray, NDArray]:

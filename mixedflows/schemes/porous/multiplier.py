@@ -42,8 +42,8 @@ class CoarseMultiplier:
     def __init__(
         self, split: Split, facets: NDArray, degree: int, given: Sequence[tuple[NDArray, Expr]] = ()
     ) -> None:
-        self._split, self._degree, self._mesh = split, degree, split.fine.mesh
-        comm, d = self._mesh.comm, split.fine.dim
+        self._split, self._degree, self._mesh = split, degree, split.refined.mesh
+        comm, d = self._mesh.comm, split.refined.dim
         surface, self.entity_map, *_ = create_submesh(self._mesh, d - 1, facets)
         space = forms.dg_space(surface, degree)
         self.function = fem.Function(space, name="multiplier")

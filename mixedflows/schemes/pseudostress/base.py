@@ -12,7 +12,6 @@ the rest of the boundary, N, the multiplier phi is the velocity's trace, in P_k 
 
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
 from functools import cached_property
 from typing import override
 
@@ -28,20 +27,15 @@ from mixedflows.domain import geometry
 from mixedflows.domain.domain import Domain
 from mixedflows.fem import forms, jit
 from mixedflows.fem.forms import Expr, square, tangential
+from mixedflows.models.base import Exact
+from mixedflows.models.viscous import ViscousModel
 from mixedflows.parallel import warn
 from mixedflows.schemes import reconstruction
-from mixedflows.schemes.base import Exact, Model, Scheme, size
+from mixedflows.schemes.base import Scheme, size
 from mixedflows.solvers.problem import Options, Problem, Statistics
 
 
-@dataclass(frozen=True, kw_only=True)
-class PseudostressModel(Model):
-    """A model of viscous flow."""
-
-    conditions = (Velocity, Outlet, PseudoTraction, Slip)
-
-
-class Pseudostress[M: PseudostressModel](Scheme[M]):
+class Pseudostress[M: ViscousModel](Scheme[M]):
     """The scheme above. A model supplies its constitutive law and its drag.
 
     Attributes:
@@ -191,7 +185,7 @@ class Pseudostress[M: PseudostressModel](Scheme[M]):
         return statistics
 
     @override
-    def caveat(self) -> str | None:
+    def accuracy_warning(self) -> str | None:
         if self.degree > 0 or self.resistance(self.u) is None:
             return None
         # A flow can pass through a cell's facets with no mean velocity, and so feel no drag.

@@ -1,63 +1,25 @@
 """Convective Brinkman-Forchheimer flow, Navier-Stokes flow included, in pseudostress form."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from math import inf
-from numbers import Real
+from dataclasses import replace
 from typing import Self, override
 
 import ufl
 from dolfinx import fem
 from ufl import dev, div, grad, inner, skew
 
-from mixedflows.data.values import Data, Range, check, is_zero
+from mixedflows.data.values import Range, is_zero
 from mixedflows.domain.domain import Domain
-from mixedflows.exceptions import InputError
 from mixedflows.fem import forms
 from mixedflows.fem.forms import Expr, square
-from mixedflows.schemes.base import Exact
-from mixedflows.schemes.pseudostress.base import Pseudostress, PseudostressModel
+from mixedflows.models.base import Exact
+from mixedflows.models.brinkman_forchheimer import BrinkmanForchheimer
+from mixedflows.models.registry import scheme
+from mixedflows.schemes.pseudostress.base import Pseudostress
 from mixedflows.solvers.problem import Problem
 
 
-@dataclass(frozen=True)
-class BrinkmanForchheimer(PseudostressModel):
-    """Fast flow through a porous medium; by default, with no medium, Navier-Stokes flow.
-
-        -div(viscosity grad u) + (grad u) u + R(u) + grad p = force,    div u = 0
-        R(u) = (viscosity / permeability) u + forchheimer |u|^(power - 2) u
-
-    The density is one: the viscosity is the kinematic one, and p the pressure over the density.
-
-    Attributes:
-        viscosity: The usual viscosity.
-        permeability: A scalar; infinite in free fluid.
-        forchheimer: The coefficient of the inertial drag.
-        power: Its exponent, from 3 to 4.
-        convection: Whether the term (grad u) u is kept.
-    """
-
-    viscosity: Data
-    permeability: Data = inf
-    forchheimer: Data = 0
-    power: float = 3
-    convection: bool = True
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check("viscosity", self.viscosity, Range.POSITIVE)
-        check("permeability", self.permeability, Range.POSITIVE_OR_INFINITE)
-        check("forchheimer", self.forchheimer, Range.NONNEGATIVE)
-        if not (isinstance(self.power, Real) and 3 <= self.power <= 4):
-            raise InputError(f"power must be a number from 3 to 4, not {self.power!r}")
-        if self.convection not in (True, False):
-            raise InputError(f"convection must be True or False, not {self.convection!r}")
-
-    @override
-    def discretize(self, domain: Domain, degree: int, method: str | None) -> "ConvectiveScheme":
-        return ConvectiveScheme(self, domain, degree, method)
-
-
+@scheme(BrinkmanForchheimer)
 class ConvectiveScheme(Pseudostress[BrinkmanForchheimer]):
     """The scheme in sigma = viscosity grad u - u (x) u - p I and u.
 

@@ -6,59 +6,30 @@ To the equations of `pseudostress` it adds t as an unknown, free of trace and in
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any, Self, override
+from dataclasses import replace
+from typing import Self, override
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from ufl import dev, div, grad, inner
 
-from mixedflows.data.values import Data, Range, check
+from mixedflows.data.values import Range, check
 from mixedflows.domain.domain import Domain
 from mixedflows.fem import forms
 from mixedflows.fem.forms import Expr, square
-from mixedflows.models.viscosity import Law, check_law, express, value_at
-from mixedflows.polygons.mesh import PolygonMesh
-from mixedflows.schemes.base import Exact
-from mixedflows.schemes.pseudostress.base import Pseudostress, PseudostressModel
+from mixedflows.models.base import Exact
+from mixedflows.models.nonlinear_brinkman import NonlinearBrinkman
+from mixedflows.models.registry import scheme
+from mixedflows.models.viscosity import express, value_at
+from mixedflows.schemes.pseudostress.base import Pseudostress
 from mixedflows.solvers.driver import Solver
 from mixedflows.solvers.problem import Options, Problem, Statistics
 
 ADVICE = "check that the stress, viscosity(s) * s, grows with s = |grad u|"
 
 
-@dataclass(frozen=True)
-class NonlinearBrinkman(PseudostressModel):
-    """Quasi-Newtonian flow: drag u - div(viscosity(|grad u|) grad u) + grad p = force, div u = 0.
-
-    `method="augmented"` eliminates the velocity, as the paper does. It needs a positive drag. On a
-    `PolygonMesh` the added term vanishes, so both methods have the same solution.
-
-    Attributes:
-        viscosity: `Carreau(a, b, c)`, a number, or a function of the Frobenius norm of grad u.
-        drag: The coefficient of u. It may be zero.
-    """
-
-    viscosity: Law
-    drag: Data = 0
-
-    methods = ("augmented",)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check_law(self.viscosity)
-        check("drag", self.drag, Range.NONNEGATIVE)
-
-    @override
-    def discretize(self, domain: Any, degree: int, method: str | None) -> "NonlinearScheme":
-        if not isinstance(domain, PolygonMesh):
-            return (Augmented if method else NonlinearScheme)(self, domain, degree, method)
-        from mixedflows.schemes.vem.scheme import VirtualScheme  # It builds on this module.
-
-        return VirtualScheme(self, domain, degree, method)
-
-
+@scheme(NonlinearBrinkman)
 class NonlinearScheme(Pseudostress[NonlinearBrinkman]):
     """The scheme in t, sigma and u. Its Jacobian is symmetric.
 
@@ -154,6 +125,7 @@ class NonlinearScheme(Pseudostress[NonlinearBrinkman]):
         return {**found, "total": float(np.linalg.norm([found[name] for name in unknowns]))}
 
 
+@scheme(NonlinearBrinkman, "augmented")
 class Augmented(NonlinearScheme):
     """The paper's scheme in t and sigma, with u = (f + div sigma) / alpha put into the others.
 

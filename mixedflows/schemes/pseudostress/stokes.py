@@ -1,7 +1,6 @@
 """Stokes flow in pseudostress form."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from functools import cached_property
 from typing import override
 
@@ -11,37 +10,17 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from ufl import dev, div, grad, tr
 
-from mixedflows.data.values import Data, Range, check
+from mixedflows.data.values import Range
 from mixedflows.domain.domain import Domain
 from mixedflows.fem import forms
 from mixedflows.fem.forms import Expr, square
-from mixedflows.schemes.base import Exact
-from mixedflows.schemes.pseudostress.base import Pseudostress, PseudostressModel
+from mixedflows.models.base import Exact
+from mixedflows.models.registry import scheme
+from mixedflows.models.stokes import Stokes
+from mixedflows.schemes.pseudostress.base import Pseudostress
 
 
-@dataclass(frozen=True)
-class Stokes(PseudostressModel):
-    """Creeping flow: -div(viscosity grad u) + grad p = force, div u = 0.
-
-    `method="three-field"` keeps the pressure as an unknown.
-
-    Attributes:
-        viscosity: The usual dynamic viscosity.
-    """
-
-    viscosity: Data
-
-    methods = ("three-field",)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        check("viscosity", self.viscosity, Range.POSITIVE)
-
-    @override
-    def discretize(self, domain: Domain, degree: int, method: str | None) -> "StokesScheme":
-        return (ThreeField if method else StokesScheme)(self, domain, degree, method)
-
-
+@scheme(Stokes)
 class StokesScheme(Pseudostress[Stokes]):
     """The scheme in sigma = viscosity grad u - p I and u."""
 
@@ -83,6 +62,7 @@ class StokesScheme(Pseudostress[Stokes]):
         return {**found, "total": float(np.linalg.norm([found[name] for name in unknowns]))}
 
 
+@scheme(Stokes, "three-field")
 class ThreeField(StokesScheme):
     """The scheme with the pressure as an unknown, in discontinuous P_k."""
 

@@ -13,9 +13,11 @@ from mixedflows.conditions import Patch
 from mixedflows.exceptions import InputError
 from mixedflows.fem import forms
 from mixedflows.fem.forms import Expr
+from mixedflows.models.nonlinear_brinkman import NonlinearBrinkman
+from mixedflows.models.registry import scheme
 from mixedflows.parallel import total
 from mixedflows.polygons.mesh import PolygonMesh
-from mixedflows.schemes.pseudostress.nonlinear import ADVICE, NonlinearBrinkman, NonlinearScheme
+from mixedflows.schemes.pseudostress.nonlinear import ADVICE, NonlinearScheme
 from mixedflows.schemes.vem import postprocessing
 from mixedflows.schemes.vem.condensed import Condensed
 from mixedflows.schemes.vem.equations import Equations
@@ -30,6 +32,7 @@ REFITS = 4
 """How often, at most, the stabilisation is fitted to a solution's viscosity."""
 
 
+@scheme(NonlinearBrinkman, None, "augmented", mesh=PolygonMesh)
 class VirtualScheme(NonlinearScheme):
     """The scheme on polygons. Its polynomial fields are functions on their triangulation.
 
@@ -46,18 +49,18 @@ class VirtualScheme(NonlinearScheme):
         self, model: NonlinearBrinkman, mesh: PolygonMesh, degree: int, method: str | None
     ) -> None:
         super().__init__(model, mesh.triangulation, degree, method)
-        self.partition = mesh
+        self.marked_mesh = mesh
         self.sigma, self.projection = (self._function(degree + i, (2, 2)) for i in (1, 0))
 
     @cached_property
     def spaces(self) -> Spaces:
         """The local spaces."""
-        return Spaces(self.partition._cut, self.degree)
+        return Spaces(self.marked_mesh._cut, self.degree)
 
     @property
     @override
     def dofs(self) -> int:
-        polygons, k = self.partition._cut.polygons, self.degree
+        polygons, k = self.marked_mesh._cut.polygons, self.degree
         interior = 3 * dimension(k) + 2 * (dimension(k) - 1 + dimension(k - 1))
         return 2 * (k + 1) * len(polygons.leading) + interior * len(polygons) + self.closed
 
@@ -150,7 +153,7 @@ class VirtualScheme(NonlinearScheme):
         }
 
     @override
-    def by_cell_of_partition(self, indicators: NDArray) -> NDArray:
+    def by_marked_cell(self, indicators: NDArray) -> NDArray:
         return np.sqrt(self.spaces.sum_triangles(indicators**2))
 
     @override

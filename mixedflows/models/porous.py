@@ -1,0 +1,19 @@
+"""What the models of flow through a porous medium share."""
+
+from dataclasses import dataclass
+
+from mixedflows.conditions import Flux, Pressure
+from mixedflows.data.values import Range, check
+from mixedflows.models.base import Model
+
+
+@dataclass(frozen=True, kw_only=True)
+class PorousModel(Model):
+    """A model of flow through a medium with a permeability."""
+
+    conditions = (Flux, Pressure)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for name in "viscosity", "permeability":
+            check(name, getattr(self, name), Range.POSITIVE)

@@ -1,0 +1,59 @@
+"""Which scheme discretises a model, by method and kind of mesh."""
+
+from collections.abc import Callable
+
+from mixedflows.domain.domain import Domain
+from mixedflows.exceptions import InputError, listing
+
+_schemes: dict[type, dict[tuple[str | None, type], type]] = {}
+
+
+def scheme[S: type](model: type, *methods: str | None, mesh: type = Domain) -> Callable[[S], S]:
+    """Register a class as the scheme of a model, and of the models derived from it.
+
+    Args:
+        model: The model's class.
+        *methods: The values of `method` that select the scheme. By default None alone.
+        mesh: The kind of mesh that it solves on.
+    """
+
+    def register(kind: S) -> S:
+        for method in methods or [None]:
+            _schemes.setdefault(model, {})[method, mesh] = kind
+        return kind
+
+    return register
+
+
+def methods_of(model: type) -> tuple[str, ...]:
+    """List the names under which a model has schemes."""
+    return tuple(sorted({method for method, _ in _registered(model) if method is not None}))
+
+
+def find_scheme(model: type, method: str | None, mesh: object) -> type:
+    """Look up a scheme, or say what there is instead."""
+    meshes = {kind: found for (name, kind), found in _registered(model).items() if name == method}
+    if not meshes:
+        raise unknown_method(model, method, methods_of(model))
+    for kind, found in meshes.items():
+        if isinstance(mesh, kind):
+            return found
+    variant = "" if method is None else f" with method={method!r}"
+    raise InputError(
+        f"{model.__name__}{variant} needs a {' or a '.join(kind.__name__ for kind in meshes)}, "
+        f"not a {type(mesh).__name__}; Domain(mesh) wraps a DOLFINx mesh"
+    )
+
+
+def unknown_method(model: type, method: str | None, methods: tuple[str, ...]) -> InputError:
+    """Make the error for a method that a model does not have."""
+    if method is None:
+        return InputError(f"{model.__name__} has no scheme: it must define discretize")
+    return InputError(
+        f"{model.__name__} has no method {method!r}; beside the default it has: {listing(methods)}"
+    )
+
+
+def _registered(model: type) -> dict[tuple[str | None, type], type]:
+    """Gather the schemes along a model's bases. The nearest base wins."""
+    return {key: s for base in reversed(model.__mro__) for key, s in _schemes.get(base, {}).items()}
