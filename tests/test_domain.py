@@ -120,3 +120,9 @@ def test_a_predicate_that_fails_on_one_rank_fails_on_all():
     with pytest.raises(KeyError, match="mine"):
         mf.rectangle(4, 4).with_region("r", predicate)
     assert WORLD.allreduce(1, op=MPI.SUM) == WORLD.size
+
+
+def test_a_place_on_a_map_keeps_its_digits():
+    assert geometry.describe(np.array([500003.2, 5200010.7, 2 / 3])) == (
+        "(500003.2, 5200010.7, 0.666667)"
+    )

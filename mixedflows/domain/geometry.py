@@ -138,8 +138,9 @@ def locate(mesh: Mesh, points: NDArray, padding: float) -> tuple[NDArray, NDArra
 
 
 def describe(point: NDArray) -> str:
-    """Format a point for a message."""
-    return "(" + ", ".join(f"{coordinate:.6g}" for coordinate in point) + ")"
+    """Format a point for a message: six digits, or as many as keep four decimals on a map."""
+    digits = (min(max(6, len(f"{abs(x):.0f}") + 4), 15) for x in point)
+    return "(" + ", ".join(f"{x:.{n}g}" for x, n in zip(point, digits, strict=True)) + ")"
 
 
 def describe_first(mesh: Mesh, dim: int, entities: NDArray) -> str | None:
