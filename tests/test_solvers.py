@@ -4,11 +4,17 @@ from petsc4py import PETSc
 
 import numpy as np
 import pytest
+import ufl
+from dolfinx import fem
 from problems import coupled, coupled_domain, forchheimer
 from support import STOKESLET, WORLD, coarse_for_the_drag, unit, warns
 
 import mixedflows as mf
+from mixedflows.fem import forms
 from mixedflows.solvers import choice
+from mixedflows.solvers.assembled import Assembled
+from mixedflows.solvers.driver import Solver
+from mixedflows.solvers.problem import Options, Picard, Problem
 
 STOKES = mf.Stokes(2.0).manufactured(STOKESLET)
 ENDS = {"left": mf.Pressure(2e7), "right": mf.Pressure(1e7), "*": mf.Flux()}
@@ -99,3 +105,37 @@ def test_a_solve_that_only_claims_success_is_caught():
 def test_the_multiplier_methods_have_no_iterative_solver():
     with pytest.raises(mf.InputError, match="no iterative solver"):
         mf.solve(mf.Darcy(1, boundary=ENDS), unit(2, 2), method="multiplier", solver="iterative")
+
+
+def burgers(viscosity):
+    """(u . grad) u = viscosity lap u with a boundary layer, as a problem of our own."""
+    mesh = unit(2, 8).mesh
+    space = fem.functionspace(mesh, ("P", 1, (2,)))
+    u, copy, weight = fem.Function(space), fem.Function(space), forms.constant(mesh, 1)
+    [v] = ufl.TestFunctions(ufl.MixedFunctionSpace(space))
+    wind = weight * u + (1 - weight) * copy
+    diffusion = forms.constant(mesh, viscosity) * ufl.inner(ufl.grad(u), ufl.grad(v))
+    nodes = fem.locate_dofs_geometrical(space, lambda x: np.abs(x[:2] - 0.5).max(axis=0) > 0.49)
+    return Problem(
+        unknowns=[u],
+        operator=(diffusion + ufl.inner(ufl.grad(u) * wind, v)) * ufl.dx,
+        load=ufl.inner(forms.constant(mesh, (1, 0.5)), v) * ufl.dx,
+        fixed={u: np.concatenate([2 * nodes, 2 * nodes + 1])},
+        picard=Picard(weight, {u: copy}),
+    ), weight
+
+
+def test_picard_steps_lead_from_rest_and_spare_a_good_guess(monkeypatch):
+    problem, weight = burgers(0.05)
+    weights, update = [], Assembled.update
+    monkeypatch.setattr(Assembled, "update", lambda j: (weights.append(float(weight)), update(j)))
+    with Solver(problem, Options()) as solver:
+        solver.solve()
+        assert (weights[0], weights[-1], float(weight)) == (0, 1, 1)
+        solved = solver.system.state
+        assert np.abs(solver.system.residual()[~solver.system.fixed]).max() < 1e-10
+        weights.clear()
+        solver.system.state = 1.05 * solved
+        solver.solve()
+        assert set(weights) == {1}
+        assert solver.system.state == pytest.approx(solved, abs=1e-9)

@@ -25,7 +25,11 @@ def choose(system: System, options: Options) -> list[type[Jacobian]]:
             )
         return [Assembled]
     if options.solver == "iterative":
+        if not system.problem.definite:
+            raise InputError("this scheme has no iterative solver; use solver='auto'")
         return [Multigrid]
+    if options.solver == "factorized" or not system.problem.definite:
+        return [Factorised, Assembled]
     large = system.mesh.topology.dim == 3 and system.global_size >= MULTIGRID_FROM
     return [Multigrid, Factorised, Assembled] if large else [Factorised, Assembled]
 

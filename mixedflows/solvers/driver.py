@@ -16,6 +16,7 @@ from mixedflows.solvers import petsc
 from mixedflows.solvers.choice import choose
 from mixedflows.solvers.jacobian import Equations, Jacobian
 from mixedflows.solvers.newton import LinearFailure, Newton
+from mixedflows.solvers.picard import PicardSwitch
 from mixedflows.solvers.problem import Options, Problem, Statistics, UndefinedError
 from mixedflows.solvers.system import System
 
@@ -40,6 +41,7 @@ class Driver:
         continuation: As for `Problem`.
         advice: As for `Problem`.
         statistics: Earlier work to add to.
+        picard: Chooses between Picard's and Newton's steps.
     """
 
     def __init__(
@@ -50,11 +52,12 @@ class Driver:
         continuation: fem.Constant | None,
         advice: str,
         statistics: Statistics | None = None,
+        picard: PicardSwitch | None = None,
     ) -> None:
         if total(system.comm, ~np.isfinite(system.load)):
             raise UndefinedError("a load or a boundary value is not finite")
         self.system, self.options, self.statistics = system, options, statistics or Statistics()
-        self._share, self._advice = continuation, advice
+        self._share, self._advice, self._picard = continuation, advice, picard
         self._kinds, self._room = iter(kinds), iter(MUMPS_ROOM)
         self._start(next(self._kinds))
 
@@ -92,7 +95,8 @@ class Driver:
     def _start(self, kind: type[Jacobian], **extra: object) -> None:
         jacobian = kind(self.system)
         self._log("%d unknowns: %s", self.system.global_size, jacobian)
-        self._newton = Newton(jacobian, self.statistics, {**self.options.petsc_options, **extra})
+        options = {**self.options.petsc_options, **extra}
+        self._newton = Newton(jacobian, self.statistics, options, self._picard)
 
     def _attempt(self, line_search: bool) -> str | None:
         """Run Newton's method, with another linear solver if need be. Return why it failed."""
@@ -107,7 +111,9 @@ class Driver:
             except PETSc.Error as error:
                 if self.options.petsc_options:
                     raise InputError(f"PETSc fails with these petsc_options:\n{error}") from None
-                raise ConvergenceError(f"the {self._newton.jacobian} failed:\n{error}") from None
+                advice = "" if self.system.linear else f"\nTo go further, {self._advice}"
+                message = f"the {self._newton.jacobian} failed:\n{error}{advice}"
+                raise ConvergenceError(message) from None
 
     def _change_solver(self, failure: LinearFailure) -> bool:
         """Set up a linear solver that may succeed where this one failed, if there is one."""
@@ -157,4 +163,5 @@ class Solver(Driver):
     def __init__(self, problem: Problem, options: Options) -> None:
         system = System(problem)
         kinds = choose(system, options)
-        super().__init__(system, kinds, options, problem.continuation, problem.advice)
+        picard = PicardSwitch(system, problem.picard) if problem.picard else None
+        super().__init__(system, kinds, options, problem.continuation, problem.advice, None, picard)

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from mixedflows.exceptions import InputError
 from mixedflows.solvers import petsc
 from mixedflows.solvers.jacobian import Jacobian
+from mixedflows.solvers.picard import PicardSwitch
 from mixedflows.solvers.problem import Statistics
 
 Reason = PETSc.SNES.ConvergedReason
@@ -43,10 +44,16 @@ class Newton:
     """
 
     def __init__(
-        self, jacobian: Jacobian, statistics: Statistics, petsc_options: Mapping[str, object]
+        self,
+        jacobian: Jacobian,
+        statistics: Statistics,
+        petsc_options: Mapping[str, object],
+        picard: PicardSwitch | None,
     ) -> None:
+        self._picard = picard
         self.jacobian, self.system, self.statistics = jacobian, jacobian.system, statistics
         kind = {"snes_type": "ksponly"} if self.system.linear else {}
+        kind |= {"snes_max_it": "60"} if picard else {}
         self.options = {**DEFAULTS, **kind, **jacobian.defaults(), **petsc_options}
         self._current = True  # Whether the Jacobian belongs to the system's present state.
         self._reference = 0.0
@@ -70,12 +77,18 @@ class Newton:
         self._steps: list[float] = []
         self._first: NDArray | None = None
         self._y.zeroEntries()
+        self._switch = None if line_search else self._picard
+        if self._switch:
+            self._switch.begin()
+            self._current &= not self._switch.active
         if "snes_linesearch_type" not in self.options:
             self.snes.getLineSearch().setType("bt" if line_search else "basic")
         try:
             with petsc.options(self.options):
                 self.snes.solve(None, self._y)
         finally:
+            if self._switch:
+                self._switch.active = False
             self._current = self.system.linear
             inner, self.jacobian.inner_iterations = self.jacobian.inner_iterations, 0
             self.statistics.linear_iterations += inner or self.snes.getLinearSolveIterations()
@@ -133,6 +146,8 @@ class Newton:
         self._current = moved <= self.jacobian.lag * size
         if moved <= stol * size and residual <= max(SOLVED, stol) * self._reference:
             return Reason.CONVERGED_SNORM_RELATIVE
+        if self._switch and self._switch.advance(change, state):
+            self._steps.clear()
         self._steps.append(step)
         if len(self._steps) - 1 - np.argmin(self._steps) >= PATIENCE:
             return Reason.DIVERGED_DTOL

@@ -12,6 +12,21 @@ from scipy.sparse import csr_array
 from mixedflows.exceptions import InputError, listing
 
 
+@dataclass(frozen=True, eq=False)
+class Picard:
+    """How to get Picard's matrix from the form of Newton's.
+
+    Wherever a term is to be frozen, the operator holds `weight * u + (1 - weight) * copy`.
+
+    Attributes:
+        weight: Zero during a Picard step, and otherwise one.
+        copies: For some unknowns, a function of the same space. The solver keeps it equal to them.
+    """
+
+    weight: fem.Constant
+    copies: Mapping[fem.Function, fem.Function]
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Problem:
     """The equations operator(unknowns; tests) = load(tests). Solving updates the unknowns.
@@ -26,6 +41,9 @@ class Problem:
         fixed: For some unknowns, the local dofs that keep the values they hold.
         nullspace: For some unknowns, their share of a mode that the equations leave free. The
             load must be compatible with it. The solver picks one solution.
+        pressure_mode: For some unknowns, their share of a change of the pressure by a constant.
+            The operator must be affine along it. The solver then works with gauge pressures.
+            Default: `cell_mode`.
         cell_mode: For some unknowns, their share of a mode that every cell's own equations leave
             free. Hybridisation needs to know it.
         mode_weight: A linear form that is not zero on that mode. At best, it is the product with
@@ -33,7 +51,9 @@ class Problem:
         subspace: An unknown that may change only within a subspace, and a matrix whose columns span
             it. Each rank holds the rows of its own dofs.
         continuation: A constant of value 1 that multiplies the nonlinear terms.
-        advice: What to try when Newton's method fails.
+        picard: Lets Picard steps lead the way to Newton's method.
+        definite: False if the hybridised matrix is indefinite, and so needs pivoting.
+        advice: What to try when a nonlinear solve fails.
         entity_maps: Those of the submeshes that unknowns live on.
     """
 
@@ -42,10 +62,13 @@ class Problem:
     load: ufl.Form
     fixed: Mapping[fem.Function, NDArray] = field(default_factory=dict)
     nullspace: Mapping[fem.Function, NDArray] = field(default_factory=dict)
+    pressure_mode: Mapping[fem.Function, NDArray] = field(default_factory=dict)
     cell_mode: Mapping[fem.Function, NDArray] = field(default_factory=dict)
     mode_weight: ufl.Form | None = None
     subspace: tuple[fem.Function, csr_array] | None = None
     continuation: fem.Constant | None = None
+    picard: Picard | None = None
+    definite: bool = True
     advice: str = "try a finer mesh"
     entity_maps: Sequence[EntityMap] = ()
 
@@ -58,7 +81,7 @@ class Options:
     petsc_options: Mapping[str, object] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
-        if self.solver not in (choices := ("auto", "direct", "iterative")):
+        if self.solver not in (choices := ("auto", "direct", "factorized", "iterative")):
             raise InputError(f"unknown solver {self.solver!r}; choose from {listing(choices)}")
         if not isinstance(self.petsc_options, Mapping):
             raise InputError(f"petsc_options must be a dict, not {self.petsc_options!r}")

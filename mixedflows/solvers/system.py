@@ -61,7 +61,9 @@ class System:
             if unknown in row.coefficients()
         }
         jacobian = {key: form for key, form in derivatives.items() if not form.empty()}
-        changing = {*self.unknowns, problem.continuation}
+        self._copies = problem.picard.copies if problem.picard else {}
+        self._update_copies()
+        changing = {*self.unknowns, *self._copies.values(), problem.continuation}
         self.changing = {
             key
             for key, form in jacobian.items()
@@ -97,6 +99,11 @@ class System:
         for unknown, block in zip(self.unknowns, self.blocks, strict=True):
             unknown.x.array[: block.stop - block.start] = values[block]
             unknown.x.scatter_forward()
+        self._update_copies()
+
+    def _update_copies(self) -> None:
+        for unknown, copy in self._copies.items():
+            copy.x.array[:] = unknown.x.array
 
     @property
     def fixed(self) -> NDArray[np.bool_]:

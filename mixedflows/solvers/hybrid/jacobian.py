@@ -119,7 +119,8 @@ class Factorised(Hybrid):
         ordering = {PREFIX + "mat_mumps_icntl_7": 2} if self.system.mesh.topology.dim == 2 else {}
         # The matrix is definite, or nearly so, and the penalty would only mislead the pivoting.
         # In parallel, MUMPS's need of workspace varies from run to run, often past its own 20%.
-        mumps = {PREFIX + "mat_mumps_cntl_1": 0, PREFIX + "mat_mumps_icntl_14": 60, **ordering}
+        pivoting = {PREFIX + "mat_mumps_cntl_1": 0 if self.system.problem.definite else 0.01}
+        mumps = {**pivoting, PREFIX + "mat_mumps_icntl_14": 60, **ordering}
         if self.system.linear:  # A few iterations suffice, and each holds two vectors.
             return {"ksp_rtol": 1e-12, "ksp_gmres_restart": 2, **mumps}
         return {"ksp_rtol": 1e-5, **mumps}
@@ -131,7 +132,8 @@ class Factorised(Hybrid):
         self._stale = False
         self.solver.reset()
         self.condensation.update()
-        matrix, symmetric = self.condensation.matrix(), self.is_symmetric()
+        matrix = self.condensation.matrix()
+        symmetric = self.system.problem.definite and self.is_symmetric()
         matrix.setOption(PETSc.Mat.Option.SPD, symmetric)
         self.solver.setOperators(matrix)
         matrix.destroy()
