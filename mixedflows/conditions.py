@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from mixedflows.data.sampler import Sampler
 from mixedflows.data.values import Data, check
 from mixedflows.domain import geometry
-from mixedflows.domain.domain import Domain
+from mixedflows.domain.domain import Domain, record_of
 from mixedflows.domain.tags import Key
 from mixedflows.exceptions import InputError, listing
 from mixedflows.fem import forms
@@ -102,10 +102,11 @@ def divide(data: Sampler, boundary: Boundary) -> list[Patch]:
     domain, mesh = data.domain, data.mesh
     keys = [key for key in boundary if key != "*"]
     size = geometry.owned(mesh, domain.dim - 1)
-    exterior = domain._exterior[:size]
+    record = record_of(domain)
+    exterior = record.exterior[:size]
     owner = np.full(size, -1)
     for i, key in enumerate(keys):
-        inside = domain._parts.mask(key)[:size]
+        inside = record.parts.mask(key)[:size]
         if not total(domain.comm, inside & exterior):
             raise InputError(f"part {key!r} lies inside the domain, where no condition applies")
         if total(domain.comm, inside & ~exterior):
@@ -133,8 +134,9 @@ def divide(data: Sampler, boundary: Boundary) -> list[Patch]:
 
 
 def _uncovered(domain: Domain, facets: NDArray) -> str:
-    parts = [key for key in domain.parts if total(domain.comm, domain._parts.mask(key)[facets])]
-    untagged = facets[domain._parts.codes[facets] == 0]
+    tags = record_of(domain).parts
+    parts = [key for key in domain.parts if total(domain.comm, tags.mask(key)[facets])]
+    untagged = facets[tags.codes[facets] == 0]
     where = [listing(parts)] if parts else []
     if place := geometry.describe_first(domain.mesh, domain.dim - 1, untagged):
         where.append(f"facets in no part, as at {place}")

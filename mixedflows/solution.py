@@ -2,7 +2,6 @@
 
 import gc
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 from petsc4py import PETSc
 
@@ -12,6 +11,8 @@ from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
 from mixedflows.domain import geometry
+from mixedflows.domain.domain import record_of
+from mixedflows.domain.protocol import Refinable
 from mixedflows.domain.tags import Key
 from mixedflows.exceptions import InputError, check_integer, listing
 from mixedflows.fem import forms
@@ -113,7 +114,7 @@ class Solution:
         """Return the force that the fluid exerts on a part of the boundary, or on several."""
         scheme = self._scheme
         facets = scheme.facets(part)
-        if total(scheme.mesh.comm, ~scheme.domain._exterior[facets]):
+        if total(scheme.mesh.comm, ~record_of(scheme.domain).exterior[facets]):
             raise InputError(f"part {part!r} lies inside the fluid; a force acts on the boundary")
         pieces = []
         for label, patch in enumerate(scheme.patches, start=1):
@@ -150,7 +151,7 @@ class Solution:
 
 def solve(
     model: Model,
-    domain: Any,
+    domain: Refinable,
     *,
     degree: int = 0,
     method: str | None = None,
@@ -190,14 +191,14 @@ def errors(solution: Solution, exact: Exact) -> dict[str, float]:
     return found
 
 
-def discretize(model: Model, domain: Any, degree: int, method: str | None) -> Scheme:
+def discretize(model: Model, domain: Refinable, degree: int, method: str | None) -> Scheme:
     """Check a user's choices, and set up the scheme."""
     if not isinstance(model, Model):
         raise InputError(f"the first argument must be a model, such as Stokes(1.0), not {model!r}")
     check_integer("degree", degree, 0)
     if method is not None and method not in model.methods:
         raise unknown_method(type(model), method, model.methods)
-    _collect_garbage(getattr(domain, "num_cells", 0))
+    _collect_garbage(domain.num_cells if isinstance(domain, Refinable) else 0)
     scheme = model.discretize(domain, int(degree), method)
     if scheme.dofs > (limit := np.iinfo(PETSc.IntType).max):
         raise InputError(
@@ -248,7 +249,7 @@ def _upstream(scheme: Scheme, facets: NDArray, out_of: Key | None) -> NDArray[np
     mesh = scheme.mesh
     first, second = geometry.facet_cells(mesh, facets).T
     if out_of is not None:
-        inside = scheme.domain._regions.mask(out_of)
+        inside = record_of(scheme.domain).regions.mask(out_of)
         if total(mesh.comm, inside[first] == (inside[second] & (first != second))):
             raise InputError(f"the part does not lie on the boundary of region {out_of!r}")
         return np.where(inside[first], first, second)

@@ -9,6 +9,7 @@ import pytest
 from support import WORLD
 
 from mixedflows.domain import geometry
+from mixedflows.domain.domain import record_of
 
 GMSH_TYPES = {"vertex": 15, "line": 1, "triangle": 2, "quad": 3, "tetra": 4, "hexahedron": 5}
 DIMENSIONS = {"vertex": 0, "line": 1, "triangle": 2, "quad": 2, "tetra": 3, "hexahedron": 3}
@@ -68,8 +69,8 @@ def sample(dim, n=2, seed=None):
 
 def groups(domain):
     """The measure and the mean x of each region and part, by dimension and label."""
-    found = {}
-    for dim, tags in (domain.dim, domain._regions), (domain.dim - 1, domain._parts):
+    found, record = {}, record_of(domain)
+    for dim, tags in (domain.dim, record.regions), (domain.dim - 1, record.parts):
         for label in tags.labels:
             mine = np.flatnonzero(tags.mask(label)[: geometry.owned(domain.mesh, dim)])
             corners = geometry.corners(domain.mesh, dim, mine)

@@ -13,6 +13,7 @@ from mixedflows.adaptivity.history import History, Step
 from mixedflows.adaptivity.marking import Marking
 from mixedflows.domain import geometry, storage
 from mixedflows.domain.domain import Domain
+from mixedflows.domain.protocol import Refinable, from_arrays, to_arrays
 from mixedflows.exceptions import InputError
 from mixedflows.parallel import together
 from mixedflows.schemes.base import Scheme
@@ -60,10 +61,10 @@ class Checkpoint:
         if run:
             self._compare(run)
 
-    def last_mesh(self) -> Any:
+    def last_mesh(self) -> Refinable:
         """Rebuild the mesh of the last saved step."""
         arrays, self._arrays = self._arrays, {}
-        return self._first._restored(arrays)
+        return from_arrays(self._first, arrays)
 
     def verify(self, number: int, again: History) -> None:
         """Refuse to go on unless solving a saved step again has given the same result."""
@@ -84,10 +85,10 @@ class Checkpoint:
             "steps": [asdict(step) for step in history.steps],
             "norms": self._norms,
         }
-        arrays = history.solution.domain._arrays()
+        arrays = to_arrays(history.solution.domain)
         with together(self._comm):
             if self._comm.rank == 0:
-                mesh = {_MESH + key: array for key, array in arrays.items()}
+                mesh: dict[str, Any] = {_MESH + key: array for key, array in arrays.items()}
                 with storage.replacing(self._path) as scratch, scratch.open("wb") as file:
                     np.savez(file, version=VERSION, run=storage.encode(run), **mesh)
 

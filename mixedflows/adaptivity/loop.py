@@ -5,13 +5,13 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from numbers import Real
 from os import PathLike
-from typing import Any
 
 import numpy as np
 
 from mixedflows.adaptivity.checkpoint import Checkpoint
 from mixedflows.adaptivity.history import History, Step
 from mixedflows.adaptivity.marking import Doerfler, Marking, Uniform, largest
+from mixedflows.domain.protocol import Refinable
 from mixedflows.domain.refinement import RoundOffError
 from mixedflows.estimators.estimate import Estimate, estimate, find_estimator
 from mixedflows.exceptions import ConvergenceError, InputError, check_integer
@@ -34,7 +34,7 @@ LEAST_GROWTH = 1.1
 
 def adapt(
     model: Model,
-    domain: Any,
+    domain: Refinable,
     *,
     degree: int = 0,
     tolerance: float | None = None,
@@ -76,7 +76,7 @@ def adapt(
     if not isinstance(marking, Marking):
         raise InputError(f"marking must be Doerfler(), Maximum() or Uniform(), not {marking!r}")
 
-    def set_up(mesh: Any) -> Scheme:
+    def set_up(mesh: Refinable) -> Scheme:
         return discretize(model, mesh, degree, method)
 
     def solved(scheme: Scheme, started: float, before: tuple[Step, ...] = ()) -> History:
@@ -169,7 +169,7 @@ def _stalled(steps: tuple[Step, ...]) -> bool:
 def _resume(
     saved: Checkpoint,
     history: History,
-    set_up: Callable[[Any], Scheme],
+    set_up: Callable[[Refinable], Scheme],
     solved: Callable[[Scheme, float], History],
 ) -> History:
     """Go from the solution on the first mesh to that of a checkpoint's last step."""
@@ -185,7 +185,7 @@ def _resume(
 def _refine(
     history: History,
     marking: Marking,
-    set_up: Callable[[Any], Scheme],
+    set_up: Callable[[Refinable], Scheme],
     max_dofs: float | None,
 ) -> Scheme | None:
     """Set up the scheme on the next mesh, or return None if no finer one fits."""

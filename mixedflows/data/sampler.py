@@ -13,12 +13,12 @@ from numpy.typing import NDArray
 from mixedflows.data.functions import Numeric, require_shape, symbolic
 from mixedflows.data.values import Data, Grid, Range, is_literal
 from mixedflows.domain import geometry
-from mixedflows.domain.domain import Domain
+from mixedflows.domain.domain import Domain, record_of
 from mixedflows.exceptions import InputError, listing
 from mixedflows.fem import forms, jit
 from mixedflows.fem.evaluation import transfer
 from mixedflows.fem.forms import Expr
-from mixedflows.parallel import first_row, together
+from mixedflows.parallel import fetch, first_row, together
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,8 +142,14 @@ class Sampler:
             return forms.interpolate(space, function)
         if source.mesh.topology.dim != self.domain.dim:
             raise InputError(f"{request.name} is a Function on a mesh of another dimension")
+        record = record_of(self.domain)
+        # Shapes move cells off their ancestors, and a resumed run could not tell which those were.
+        ancestry = None if record.shapes or space.ufl_element().degree else record.ancestry
+        if ancestry is not None and ancestry.mesh() is source.mesh:
+            values = forms.cell_values(function)[: geometry.owned(source.mesh, self.domain.dim)]
+            return forms.from_cell_values(space, fetch(self.mesh.comm, values, ancestry.cells))
         result, outside = transfer(function, space)
-        if outside is not None and not self.domain._shapes:
+        if outside is not None and not record.shapes:
             raise InputError(
                 f"{request.name} is a Function on a mesh that does not reach "
                 f"{geometry.describe(outside)}"
@@ -172,7 +178,7 @@ class Sampler:
 
     def _entries(self, values: Mapping, name: str) -> NDArray:
         """Find the entry of a dict that holds in each owned cell: that of the innermost region."""
-        tags = self.domain._regions
+        tags = record_of(self.domain).regions
         codes = tags.codes[self._cells]
         used = np.flatnonzero(
             self.mesh.comm.allreduce(np.bincount(codes, minlength=len(tags.table)))

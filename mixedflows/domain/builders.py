@@ -38,7 +38,7 @@ def rectangle(
     diagonals = dmesh.DiagonalType.__members__
     if diagonal not in diagonals:
         raise InputError(f"unknown diagonal {diagonal!r}; choose from {listing(diagonals)}")
-    extent = _extent((nx, ny), lower, upper)
+    extent = checked_extent((nx, ny), lower, upper)
     mesh = dmesh.create_rectangle(comm, extent, (nx, ny), diagonal=diagonals[diagonal])
     return _with_sides(mesh, extent, ("left", "right", "bottom", "top"))
 
@@ -56,7 +56,7 @@ def box(
     Its parts are "left" and "right" (x), "front" and "back" (y), "bottom" and "top" (z), with the
     labels 1 to 6.
     """
-    extent = _extent((nx, ny, nz), lower, upper)
+    extent = checked_extent((nx, ny, nz), lower, upper)
     mesh = dmesh.create_box(comm, list(extent), (nx, ny, nz))
     return _with_sides(mesh, extent, ("left", "right", "front", "back", "bottom", "top"))
 
@@ -82,7 +82,10 @@ def from_cells(points: ArrayLike, cells: ArrayLike, comm: MPI.Comm = MPI.COMM_WO
     return Domain(distribute(comm, points, cells))
 
 
-def _extent(counts: tuple[int, ...], lower: Sequence[float], upper: Sequence[float]) -> NDArray:
+def checked_extent(
+    counts: tuple[int, ...], lower: Sequence[float], upper: Sequence[float]
+) -> NDArray:
+    """Check the counts and corners of a box, and return the corners as two rows."""
     for name, count in zip(("nx", "ny", "nz"), counts, strict=False):
         check_integer(name, count, 1)
     if not np.shape(lower) == np.shape(upper) == (len(counts),):

@@ -41,7 +41,7 @@ def write(solution: Solution, path: str | PathLike) -> None:
 
 def _on_common_nodes(solution: Solution) -> list[fem.Function]:
     """Copy the fields of the whole mesh, without loss, into spaces of one degree."""
-    mesh = solution._scheme.mesh
+    mesh = scheme_of(solution).mesh
     fields = {}
     for name in solution.fields:
         try:

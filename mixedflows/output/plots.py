@@ -11,11 +11,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mixedflows.adaptivity.history import History
-from mixedflows.domain.domain import Domain
+from mixedflows.domain.domain import record_of
+from mixedflows.domain.protocol import Refinable, outlines, simplices
 from mixedflows.exceptions import InputError
 from mixedflows.output.sections import Section
 from mixedflows.parallel import together
-from mixedflows.solution import Solution
+from mixedflows.solution import Solution, scheme_of
 
 if TYPE_CHECKING:  # Matplotlib is slow to import, and only rank 0 needs it.
     from matplotlib.axes import Axes
@@ -24,7 +25,7 @@ if TYPE_CHECKING:  # Matplotlib is slow to import, and only rank 0 needs it.
 
 
 def plot(
-    subject: Any,
+    subject: Refinable | Solution | History,
     path: str | PathLike | None = None,
     *,
     fields: Sequence[str] = ("velocity", "pressure"),
@@ -43,10 +44,10 @@ def plot(
     """
     history = subject if isinstance(subject, History) else None
     solution = history.solution if history else subject if isinstance(subject, Solution) else None
-    partition = solution.domain if solution else subject
-    domain = solution._scheme.domain if solution else getattr(subject, "triangulation", subject)
-    if not isinstance(domain, Domain):
+    mesh = solution.domain if solution else subject
+    if not isinstance(mesh, Refinable):
         raise InputError(f"plot takes a domain, a Solution or a History, not {subject!r}")
+    domain = scheme_of(solution).domain if solution else simplices(mesh)
     section = Section.of(domain, plane)
 
     panels = []
@@ -57,9 +58,8 @@ def plot(
             raise InputError(f"{name!r} lives on a part of the mesh only, and cannot be drawn")
         title = f"|{name}|" if function.ufl_shape else name
         panels.append(partial(_field, section, title, *section.tiles(function)))
-    regions = section.gather(domain._regions.codes[section.cells])
-    polygons = None if isinstance(partition, Domain) else partition._outlines()
-    panels.append(partial(_mesh, section, section.outlines(), regions, polygons))
+    regions = section.gather(record_of(domain).regions.codes[section.cells])
+    panels.append(partial(_mesh, section, section.outlines(), regions, outlines(mesh)))
     if history:
         panels.append(partial(_convergence, history))
 

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from mixedflows.domain import geometry
-from mixedflows.domain.builders import _extent
-from mixedflows.domain.domain import Domain, Predicate
+from mixedflows.domain.builders import checked_extent
+from mixedflows.domain.domain import Domain, Predicate, record_of
 from mixedflows.domain.tags import Key, Tags
 from mixedflows.exceptions import InputError, check_integer
 from mixedflows.parallel import together
@@ -40,7 +40,7 @@ class PolygonMesh:
     ) -> None:
         with together(comm):
             given = checks.from_lists(points, cells) if comm.rank == 0 else None
-        self._cut: Triangulation = self._checked(comm, comm.bcast(given))._cut
+        self._cut: Triangulation = _checked(comm, comm.bcast(given))
 
     @classmethod
     def rectangle(
@@ -63,20 +63,20 @@ class PolygonMesh:
             family: "squares", "triangles" (two a square), "distorted", "hexagons" or "voronoi".
             comm: The ranks to divide the cells among.
         """
-        start, stop = _extent((nx, ny), lower, upper)
+        start, stop = checked_extent((nx, ny), lower, upper)
         unit = families.unit_square(family, nx, ny)
         on_side = (unit.points[unit.ends][..., None] == (0, 1)).all(axis=1).reshape(-1, 4)
         labels = {"left": 1, "right": 2, "bottom": 3, "top": 4}
         table = (), *((label,) for label in labels.values())
         parts = Tags("part", on_side @ np.arange(1, 5, dtype=np.int32), table, labels)
         polygons = replace(unit, points=(1 - unit.points) * start + unit.points * stop)
-        return cls._checked(comm, polygons, parts=parts)
+        return cls._of(_checked(comm, polygons, parts=parts))
 
     @classmethod
     def l_shape(cls, n: int, *, family: str = "squares", comm: MPI.Comm = MPI.COMM_WORLD) -> Self:
         """Make (-1, 1)^2 less its first quadrant, from three n by n meshes as of `rectangle`."""
         check_integer("n", n, 1)
-        return cls._checked(comm, families.l_shape(families.unit_square(family, n, n)))
+        return cls._of(_checked(comm, families.l_shape(families.unit_square(family, n, n))))
 
     @classmethod
     def from_domain(cls, domain: Domain) -> Self:
@@ -90,26 +90,15 @@ class PolygonMesh:
                 mesh.topology.original_cell_index,
                 mesh.geometry.input_global_indices[mesh.geometry.dofmaps[0]],
                 geometry.corners(mesh, 2, owned),
-                domain._codes,
+                record_of(domain).codes,
             )
         )
         order = np.argsort(numbers)
         _, first, rows = np.unique(nodes, return_index=True, return_inverse=True)
         polygons = Polygons.from_rows(corners.reshape(-1, 2)[first], rows[order])
-        regions = replace(domain._regions, codes=codes[order, 0])
-        parts = replace(domain._parts, codes=codes[order][:, [3, 1, 2]].ravel())
-        return cls._checked(domain.comm, polygons, regions, parts)
-
-    @classmethod
-    def _checked(
-        cls, comm: MPI.Comm, given: Polygons, regions: Tags | None = None, parts: Tags | None = None
-    ) -> Self:
-        """Check the polygons that every rank holds, given with the tags of cells and half-edges."""
-        polygons, origin = checks.validate(given)
-        regions = regions or Tags.empty("region", len(given))
-        parts = parts or Tags.empty("part", len(given.vertices))
-        parts = replace(parts, codes=parts.codes[origin])
-        return cls._of(Triangulation.of(comm, polygons, regions, parts))
+        regions = replace(record_of(domain).regions, codes=codes[order, 0])
+        parts = replace(record_of(domain).parts, codes=codes[order][:, [3, 1, 2]].ravel())
+        return cls._of(_checked(domain.comm, polygons, regions, parts))
 
     @classmethod
     def _of(cls, cut: Triangulation) -> Self:
@@ -206,9 +195,12 @@ class PolygonMesh:
 
     def _alike(self, polygons: Polygons, region_codes: NDArray, part_codes: NDArray) -> Self:
         """Make a mesh with the groups of this one, from the codes of cells and half-edges."""
-        regions = replace(self.triangulation._regions, codes=region_codes)
-        parts = replace(self.triangulation._parts, codes=part_codes)
+        regions = replace(record_of(self.triangulation).regions, codes=region_codes)
+        parts = replace(record_of(self.triangulation).parts, codes=part_codes)
         return self._of(Triangulation.of(self.comm, polygons, regions, parts))
+
+    def _simplices(self) -> Domain:
+        return self.triangulation
 
     def _outlines(self) -> list[NDArray[np.float64]]:
         """Return the coordinates of each cell's vertices."""
@@ -241,3 +233,22 @@ class PolygonMesh:
         stored = self.comm.bcast(dict(arrays) if self.comm.rank == 0 else None)
         polygons = Polygons(stored["points"], stored["vertices"], stored["offsets"])
         return self._alike(polygons, stored["region_codes"], stored["part_codes"])
+
+
+def polygon_mesh(comm: MPI.Comm, polygons: Polygons, regions: Tags, parts: Tags) -> PolygonMesh:
+    """Check the polygons that every rank holds, given with the tags of cells and half-edges."""
+    return PolygonMesh._of(_checked(comm, polygons, regions, parts))
+
+
+def triangulation_of(mesh: PolygonMesh) -> Triangulation:
+    """Return the polygons with their triangles, for the rest of the package."""
+    return mesh._cut
+
+
+def _checked(
+    comm: MPI.Comm, given: Polygons, regions: Tags | None = None, parts: Tags | None = None
+) -> Triangulation:
+    polygons, origin = checks.validate(given)
+    regions = regions or Tags.empty("region", len(given))
+    parts = parts or Tags.empty("part", len(given.vertices))
+    return Triangulation.of(comm, polygons, regions, replace(parts, codes=parts.codes[origin]))

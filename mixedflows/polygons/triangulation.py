@@ -12,7 +12,8 @@ from dolfinx.mesh import Mesh, create_mesh
 from numpy.typing import NDArray
 
 from mixedflows.domain import geometry
-from mixedflows.domain.domain import Domain
+from mixedflows.domain.domain import Domain, domain_of, record_of
+from mixedflows.domain.record import Record
 from mixedflows.domain.tags import Tags
 from mixedflows.polygons.half_edges import Polygons, cross, dot
 
@@ -49,7 +50,7 @@ class Triangulation:
         mesh = _create_mesh(comm, polygons.points, polygons.vertices[corners[share]], ranks[share])
         on_facets = np.append(np.maximum(parts.codes, parts.codes[polygons.twin]), 0)[half_edges]
         codes = np.column_stack([regions.codes[parent], on_facets]).astype(np.int32)
-        domain = Domain._from_codes(mesh, codes[share], regions, parts)
+        domain = domain_of(Record.from_codes(mesh, codes[share], regions, parts))
         here = mesh.topology.original_cell_index
         return cls(polygons, owner, domain, parent[here], half_edges[here])
 
@@ -60,14 +61,14 @@ class Triangulation:
 
     def tags(self) -> tuple[Tags, Tags]:
         """Gather the regions of all cells and the parts of all half-edges. Collective."""
-        domain, polygons = self.domain, self.polygons
+        record, polygons = record_of(self.domain), self.polygons
         regions = np.zeros(len(polygons), dtype=np.int32)
         parts = np.zeros(len(polygons.vertices) + 1, dtype=np.int32)
-        regions[self.parent] = domain._regions.codes
-        parts[self.half_edges] = domain._parts.codes[geometry.cell_facets(domain.mesh)]
+        regions[self.parent] = record.regions.codes
+        parts[self.half_edges] = record.parts.codes[geometry.cell_facets(record.mesh)]
         for codes in regions, parts:
-            domain.comm.Allreduce(MPI.IN_PLACE, codes, op=MPI.MAX)
-        return replace(domain._regions, codes=regions), replace(domain._parts, codes=parts[:-1])
+            record.mesh.comm.Allreduce(MPI.IN_PLACE, codes, op=MPI.MAX)
+        return replace(record.regions, codes=regions), replace(record.parts, codes=parts[:-1])
 
 
 def cut(polygons: Polygons) -> NDArray[np.int64]:

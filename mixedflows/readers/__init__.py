@@ -13,8 +13,9 @@ from mpi4py import MPI
 import meshio
 
 from mixedflows.domain import storage
-from mixedflows.domain.domain import Domain
+from mixedflows.domain.domain import Domain, domain_of
 from mixedflows.domain.raw import RawMesh
+from mixedflows.domain.record import Record
 from mixedflows.exceptions import InputError
 from mixedflows.parallel import together, warn
 from mixedflows.readers import gmsh, meshio_formats, tables, text
@@ -41,7 +42,7 @@ def read_domain(
                 raw = to_simplices(raw)
     if notes := comm.bcast(raw and raw.notes):
         warn(comm, f"{Path(path).name}: {'. '.join(notes)}")
-    return Domain._from_raw(comm, raw)
+    return domain_of(Record.from_raw(comm, raw))
 
 
 def read_raw(path: str | PathLike, *, merge_points: bool = True) -> RawMesh:

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from mixedflows.exceptions import InputError
 from mixedflows.parallel import together, warn
 from mixedflows.polygons.half_edges import Polygons
-from mixedflows.polygons.mesh import PolygonMesh
+from mixedflows.polygons.mesh import PolygonMesh, polygon_mesh
 from mixedflows.readers import read_raw
 
 
@@ -28,6 +28,6 @@ def read_polygons(
     polygons = Polygons.from_rows(raw.points, raw.cells)
     parts = replace(raw.parts, codes=raw.part_codes(polygons.ends)).pruned()
     try:
-        return PolygonMesh._checked(comm, polygons, raw.regions, parts)
+        return polygon_mesh(comm, polygons, raw.regions, parts)
     except InputError as error:
         raise InputError(f"cannot read '{path}': {error}") from None

@@ -15,7 +15,8 @@ from mixedflows.conditions import Condition, Patch, divide
 from mixedflows.data.sampler import Sampler
 from mixedflows.data.values import Data, Derived
 from mixedflows.domain import geometry
-from mixedflows.domain.domain import Domain
+from mixedflows.domain.domain import Domain, record_of
+from mixedflows.domain.protocol import Refinable
 from mixedflows.domain.tags import Key
 from mixedflows.exceptions import InputError
 from mixedflows.fem import forms
@@ -49,7 +50,7 @@ class Scheme[M: Model](ABC):
             )
         self.model, self.domain, self.degree, self.method = model, domain, degree, method
         self.mesh, self.dim = domain.mesh, domain.dim
-        self.marked_mesh: Any = domain
+        self.marked_mesh: Refinable = domain
         self.data = _SchemeData(self)
         self.n = ufl.FacetNormal(self.mesh)
         self.entity_maps: list[EntityMap] = []
@@ -96,7 +97,7 @@ class Scheme[M: Model](ABC):
 
     def flux_order(self) -> NDArray:
         """Rank the local cells: across an interface, flux counts from the lower to the higher."""
-        tags = self.domain._regions
+        tags = record_of(self.domain).regions
         return np.array([max(labels, default=np.inf) for labels in tags.table])[tags.codes]
 
     def by_marked_cell(self, indicators: NDArray) -> NDArray:
@@ -180,14 +181,14 @@ class Scheme[M: Model](ABC):
 
     def require_in_every_piece(self, cells: NDArray, kinds: str) -> None:
         """Refuse a domain in several pieces unless each has one of the given local cells."""
-        count, piece = self.domain._pieces
+        count, piece = record_of(self.domain).pieces
         if count > 1:
             held = self.mesh.comm.allreduce(np.bincount(piece[cells], minlength=count)) > 0
             self.refuse_pieces(~held, f"the pressure there needs {kinds} on part of its boundary")
 
     def refuse_pieces(self, bad: NDArray[np.bool_], why: str) -> None:
         """Refuse the problem if any piece of the domain is flagged, and say where that is."""
-        count, piece = self.domain._pieces
+        count, piece = record_of(self.domain).pieces
         if place := geometry.describe_first(self.mesh, self.dim, np.flatnonzero(bad[piece])):
             where = f" in the piece of the domain at {place}"
             raise InputError(f"the flow is undetermined{where if count > 1 else ''}: {why}")

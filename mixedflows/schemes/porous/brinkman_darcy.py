@@ -21,7 +21,7 @@ from ufl import curl, div, dot, grad, inner
 
 from mixedflows.conditions import Condition, Flux, Pressure
 from mixedflows.domain import geometry
-from mixedflows.domain.domain import Domain
+from mixedflows.domain.domain import Domain, record_of
 from mixedflows.domain.tags import Key
 from mixedflows.exceptions import InputError
 from mixedflows.fem import forms, jit
@@ -53,7 +53,7 @@ class CoupledScheme(Porous[BrinkmanDarcy]):
     ) -> None:
         super().__init__(model, domain, degree, method, model.viscosity, model.permeability)
         mesh, d = self.mesh, self.dim
-        self.inside = self.domain._regions.mask(model.brinkman)
+        self.inside = record_of(self.domain).regions.mask(model.brinkman)
         self.chi = self.data.from_cells(self.inside)
         cells = np.flatnonzero(self.inside).astype(np.int32)
         submesh, entity_map, *_ = create_submesh(mesh, d, cells)

@@ -1,7 +1,5 @@
 """A domain split once into similar cells, which remembers the macro cells that they came from."""
 
-from itertools import combinations
-
 import basix.ufl
 import numpy as np
 from dolfinx import fem
@@ -9,7 +7,7 @@ from dolfinx.mesh import create_mesh
 from numpy.typing import NDArray
 
 from mixedflows.domain import geometry
-from mixedflows.domain.domain import Domain
+from mixedflows.domain.domain import Domain, domain_of, record_of
 from mixedflows.domain.refinement import partitioner
 from mixedflows.parallel import fetch
 
@@ -29,7 +27,7 @@ class Split:
     """
 
     def __init__(self, macro: Domain) -> None:
-        self.macro, d = macro, macro.dim
+        self.macro, d, record = macro, macro.dim, record_of(macro)
         # The dofs of P2 number the vertices and the edges' midpoints across the ranks.
         space = fem.functionspace(macro.mesh, ("Lagrange", 2))
         layout, owned = space.dofmap.index_map, geometry.owned(macro.mesh, d)
@@ -46,7 +44,7 @@ class Split:
         sides = np.array([[_parent_facets(c) for c in p] for p in patterns])[choice]
         parents = np.arange(owned)[:, None, None]
 
-        inherited = np.column_stack([macro._codes[:owned], np.zeros(owned, dtype=np.int32)])
+        inherited = np.column_stack([record.codes[:owned], np.zeros(owned, dtype=np.int32)])
         columns = np.pad(1 + sides, ((0, 0), (0, 0), (1, 0)))
         mesh = create_mesh(
             macro.comm,
@@ -56,7 +54,7 @@ class Split:
             partitioner(macro.comm),
         )
         codes = inherited[parents, columns].reshape(-1, d + 2)
-        self.refined = Domain._from_codes(mesh, codes, macro._regions, macro._parts)
+        self.refined = domain_of(record.on(mesh, codes, np.repeat(np.arange(owned), 2**d)))
         self._parents = mesh.topology.original_cell_index // 2**d
 
     def macro_cells(self, cells: NDArray) -> tuple[NDArray, NDArray]:
@@ -81,14 +79,19 @@ _DIAGONALS = [((0, 1), (2, 3)), ((0, 2), (1, 3)), ((0, 3), (1, 2))]
 
 
 def _patterns(d: int) -> list[list[list[Node]]]:
-    """List the children of a cell: in 3D, once for each diagonal of its inner octahedron."""
+    """List the children of a cell: in 3D, once for each diagonal of its inner octahedron.
+
+    A child sits at each corner. What remains is a triangle, or an octahedron. That is cut into four
+    round one diagonal, each child taking one end of each of the other two diagonals.
+    """
     corners = [[(min(i, j), max(i, j)) for j in range(d + 1)] for i in range(d + 1)]
     if d == 2:
         return [[*corners, [(0, 1), (0, 2), (1, 2)]]]
-    return [
-        corners + [[*axis, p, q] for p in first for q in second]
-        for axis, (first, second) in zip(_DIAGONALS[::-1], combinations(_DIAGONALS, 2), strict=True)
-    ][::-1]
+    patterns = []
+    for axis in _DIAGONALS:
+        first, second = (diagonal for diagonal in _DIAGONALS if diagonal != axis)
+        patterns.append(corners + [[*axis, p, q] for p in first for q in second])
+    return patterns
 
 
 def _parent_facets(child: list[Node]) -> list[int]:

@@ -24,7 +24,7 @@ from ufl import div, dot, grad, inner, tr
 
 from mixedflows.conditions import Condition, Outlet, Patch, PseudoTraction, Slip, Velocity
 from mixedflows.domain import geometry
-from mixedflows.domain.domain import Domain
+from mixedflows.domain.domain import Domain, record_of
 from mixedflows.fem import forms, jit
 from mixedflows.fem.forms import Expr, square, tangential
 from mixedflows.models.base import Exact
@@ -237,7 +237,7 @@ class Pseudostress[M: ViscousModel](Scheme[M]):
 
     def _require_determined(self) -> None:
         """Refuse conditions that leave a piece of the domain free to drift, or its pressure."""
-        count, piece = self.domain._pieces
+        count, piece = record_of(self.domain).pieces
         open_cells = [patch.sides[:, 0] for patch in self.on(Outlet, PseudoTraction)]
         self.require_in_every_piece(np.concatenate([np.zeros(0, int), *open_cells]), "an Outlet")
         held = np.zeros((count, self.dim, self.dim))  # Its null vectors are the free translations.

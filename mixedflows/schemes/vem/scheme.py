@@ -16,7 +16,7 @@ from mixedflows.fem.forms import Expr
 from mixedflows.models.nonlinear_brinkman import NonlinearBrinkman
 from mixedflows.models.registry import scheme
 from mixedflows.parallel import total
-from mixedflows.polygons.mesh import PolygonMesh
+from mixedflows.polygons.mesh import PolygonMesh, triangulation_of
 from mixedflows.schemes.pseudostress.nonlinear import ADVICE, NonlinearScheme
 from mixedflows.schemes.vem import postprocessing
 from mixedflows.schemes.vem.condensed import Condensed
@@ -49,18 +49,18 @@ class VirtualScheme(NonlinearScheme):
         self, model: NonlinearBrinkman, mesh: PolygonMesh, degree: int, method: str | None
     ) -> None:
         super().__init__(model, mesh.triangulation, degree, method)
-        self.marked_mesh = mesh
+        self.marked_mesh, self._cut = mesh, triangulation_of(mesh)
         self.sigma, self.projection = (self._function(degree + i, (2, 2)) for i in (1, 0))
 
     @cached_property
     def spaces(self) -> Spaces:
         """The local spaces."""
-        return Spaces(self.marked_mesh._cut, self.degree)
+        return Spaces(self._cut, self.degree)
 
     @property
     @override
     def dofs(self) -> int:
-        polygons, k = self.marked_mesh._cut.polygons, self.degree
+        polygons, k = self._cut.polygons, self.degree
         interior = 3 * dimension(k) + 2 * (dimension(k) - 1 + dimension(k - 1))
         return 2 * (k + 1) * len(polygons.leading) + interior * len(polygons) + self.closed
 
