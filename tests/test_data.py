@@ -45,6 +45,9 @@ def first_moment(domain, value, rank=0):
         (lambda x: np.where(x[0] < 0.5, 8, 0), 0, 1),
         (lambda x: 8 * (x[0] < 0.5), 0, 1),
         (mf.Grid([[8, 8], [0, 0]], (0, 0), (1, 1)), 0, 1),
+        (mf.Grid(np.ma.masked_less([[8], [0], [-9]], 0), (0, 0), (1.5, 1)), 0, 1),
+        (lambda x: np.sum([x[0] ** 2, x[1]]), 0, 1 / 2),
+        ({"west": lambda x: np.vectorize(lambda a: 8 if a < 1 else 0)(x[0]), "*": 0}, 0, 1),
     ],
 )
 def test_data_follow_refinement(domain, value, rank, expected):
@@ -74,6 +77,63 @@ def test_a_numpy_boundary_value_keeps_its_jump(domain):
     assert solution.flux("right") == pytest.approx(0.5)
 
 
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize(
+    "pressure",
+    [
+        lambda x: np.where(x[0] == 0.7, 5.0, 0.0),
+        lambda x: 5.0 * (x[0] == 0.7),
+        lambda x: 5 - 5 * np.not_equal(x[0], 0.7),
+        lambda x: 1e7 + 5 * np.isin(x[0], [0.7]),
+    ],
+)
+def test_a_comparison_for_equality_is_read_as_numpy_does(dim, pressure):
+    block = mf.rectangle(2, 2, upper=(0.7, 1)) if dim == 2 else mf.box(1, 1, 1, upper=(0.7, 1, 1))
+    boundary = {("left", "right"): mf.Pressure(pressure), "*": mf.Flux()}
+    solution = mf.solve(mf.Darcy(1, boundary=boundary), block)
+    assert solution.flux("left") == pytest.approx(5 / 0.7)
+
+
+def test_plain_arithmetic_stays_symbolic(domain):
+    for function in (
+        lambda x: abs(x[0] - 0.3) ** 1.5 / (1 + x[1]),
+        lambda x: np.dot([1, 2], x),
+        lambda x: x[len(x) - 1],
+        lambda x: ufl.sin(x[0]) * ufl.exp(x[1]),
+    ):
+        assert not isinstance(Sampler(domain, 2)("it", function), fem.Function)
+
+
+def test_no_function_is_called_on_no_points():
+    def some(values):
+        def function(x):
+            assert np.shape(x)[1]
+            return values(x)
+
+        return function
+
+    corner = some(lambda x: (x[0] < 0.2) & (x[1] < 0.2))
+    square = unit(2, 8).with_region("lens", corner).with_boundary("inlet", corner)
+    square = square.with_shape("inlet", some(lambda x: x)).refine()
+    tensor = some(lambda x: np.multiply.outer(np.eye(2), 8 + 0 * x[0]))
+    found = Sampler(square, 2)("it", {"lens": tensor, "*": 8}, (0, 2), Range.POSITIVE)
+    trace = forms.integrate(square.mesh, {"it": ufl.tr(found) * ufl.dx})["it"]
+    assert trace == pytest.approx(16)
+    mf.from_cells([(0, 0), (1, 0), (0, 1)], [(0, 1, 2)]).with_region("r", some(lambda x: True))
+
+
+def test_data_are_copied():
+    regions, vector, raster = {"a": [1, 2]}, np.ones(2), np.ones((1, 1))
+    grid = mf.Grid(raster, (0, 0), (1, 1))
+    model = mf.Stokes(grid, force=regions)
+    exact = mf.Exact((vector, vector), 0)
+    regions["a"][0] = regions["b"] = vector[0] = raster[0] = 7
+    assert grid.values == 1
+    grid.values[:] = 7
+    assert model.force == {"a": [1, 2]}
+    assert model.viscosity.values == exact.velocity[0][0] == 1
+
+
 def test_other_numbers_and_finer_meshes_compile_nothing(domain, monkeypatch):
     def run(number, steps):
         lid = mf.Velocity(lambda x: (number * x[0] * (1 - x[0]), 0))
@@ -98,6 +158,7 @@ def test_other_numbers_and_finer_meshes_compile_nothing(domain, monkeypatch):
 
 
 WALL = mf.Velocity()
+MASKED = np.ma.masked_greater([1.0, 9e36], 2)
 
 
 @pytest.mark.parametrize(
@@ -113,6 +174,12 @@ WALL = mf.Velocity()
         ({"viscosity": {"west": 1}}, "no value for region 'all'"),
         ({"viscosity": {"west": 1, "south": 2, "*": 3}}, "overlap"),
         ({"viscosity": mf.Grid([[1]], (0, 0), (1, 0.5))}, "does not reach"),
+        ({"viscosity": mf.Grid([MASKED], (0, 0), (1, 1))}, r"masked at \(.*, 0\.[5-9]"),
+        ({"viscosity": lambda x: MASKED[(x[0] > 0.5).astype(int)]}, "positive.* nan"),
+        ({"viscosity": lambda x: x[0] / np.max(x[0])}, "depends on the other points"),
+        ({"force": MASKED}, "force must be finite"),
+        ({"force": (0, MASKED[1])}, "force must be finite"),
+        ({"boundary": {"*": mf.Velocity(lambda x: (1 if x[0] == 0 else 0, 0))}}, "other values"),
         ({"force": 1}, "force has the wrong shape"),
         ({"force": lambda x: (0, 0, 1)}, "vector of 2 components, but is a vector of 3"),
         ({"force": lambda x: (ufl.ln(x[0] - 0.5), 0)}, "force must be finite.* near"),

@@ -11,10 +11,11 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 from ufl import classes
 
+from mixedflows.data.values import unmasked
 from mixedflows.exceptions import InputError
 from mixedflows.fem import forms
 from mixedflows.fem.forms import Expr
-from mixedflows.parallel import together
+from mixedflows.parallel import first_row, together
 
 
 def symbolic(mesh: Mesh, function: Callable) -> Expr | Exception:
@@ -95,7 +96,9 @@ class Numeric:
         """Fit in some cells. With `signed`, a cell where the fit would undershoot is made flat."""
         nodes = self._inner_points(self.mesh.basix_cell())
         with together(self.mesh.comm):
-            values = self._evaluate(cells, nodes, shapes)
+            found = [self._evaluate(cells, nodes, shapes)] if len(cells) else []
+        shape = first_row(self.mesh.comm, np.array([shapes.index(v.shape[2:]) for v in found]))
+        values = found[0] if found else np.zeros((0, len(nodes), *shapes[int(shape or 0)]))
         space = forms.dg_space(self.mesh, self.degree, values.shape[2:], interior=True)
         if signed and values.ndim == 2:
             lattice = basix.create_lattice(
@@ -140,10 +143,9 @@ class Numeric:
 
     def _evaluate(self, cells: NDArray, nodes: NDArray, shapes: list[tuple[int, ...]]) -> NDArray:
         """Sample at reference nodes of some cells; return (cells, nodes, components...)."""
-        vertices = self.mesh.geometry.x[self.mesh.geometry.dofmaps[0][cells]]
-        x = (np.column_stack([1 - nodes.sum(axis=1), nodes]) @ vertices).reshape(-1, 3)
+        x = places(self.mesh, cells, nodes).reshape(-1, 3)
         try:
-            values = _stack(self.function(x.T), len(x))
+            values = stack(self.function(x.T), len(x))
         except Exception as error:
             raise InputError(
                 f"the function given for {self.name} fails both on UFL's x "
@@ -154,6 +156,18 @@ class Numeric:
             values = values.reshape(d, d, -1)
         require_shape(self.name, values.shape[:-1], shapes)
         return np.moveaxis(values, -1, 0).reshape(len(cells), len(nodes), *values.shape[:-1]).copy()
+
+
+def places(mesh: Mesh, cells: NDArray, nodes: NDArray) -> NDArray[np.float64]:
+    """Map reference nodes into cells, so that on a facet in the plane x = a, x == a exactly."""
+    vertices = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
+    weights = np.column_stack([1 - nodes.sum(axis=1), nodes])
+    weights[np.abs(weights) < 1e-14] = 0
+    x, nearest = np.empty((len(cells), len(nodes), 3)), weights.argmax(axis=1)
+    for i in np.unique(nearest):
+        origin = vertices[:, i, None]
+        x[:, nearest == i] = origin + weights[nearest == i] @ (vertices - origin)
+    return x
 
 
 def require_shape(name: str, shape: tuple[int, ...], shapes: list[tuple[int, ...]]) -> None:
@@ -169,13 +183,15 @@ def require_shape(name: str, shape: tuple[int, ...], shapes: list[tuple[int, ...
         raise InputError(f"{name} has the wrong shape: it must be {wanted}, but is {words(shape)}")
 
 
-def _stack(value: Any, size: int) -> NDArray[np.float64]:
+def stack(value: Any, size: int) -> NDArray[np.float64]:
     """Make an array, with the points last, of components that may be plain numbers."""
     if isinstance(value, tuple | list):
-        return np.stack([_stack(entry, size) for entry in value])
+        return np.stack([stack(entry, size) for entry in value])
     if value is None:
         raise TypeError("it returned None")
-    array = np.asarray(value, dtype=float)
+    if isinstance(value, Expr):
+        raise TypeError("it returned UFL")
+    array = unmasked(value)
     return np.broadcast_to(array, (*array.shape[:-1], size))
 
 

@@ -10,6 +10,7 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
+from mixedflows.data.agreement import disagreement
 from mixedflows.data.functions import Numeric, require_shape, symbolic
 from mixedflows.data.values import Data, Grid, Range, is_literal
 from mixedflows.domain import geometry
@@ -120,15 +121,21 @@ class Sampler:
         return result
 
     def _callable(self, function: Callable, request: _Request) -> Expr:
+        sides = request.sides
+        if sides is not None:
+            sides = sides[np.isin(sides[:, 0], request.cells)]
         expression = symbolic(self.mesh, function)
         if not isinstance(expression, Exception):
+            why: str | None = f"it has the shape {expression.ufl_shape}"  # As from np.vstack.
             if expression.ufl_shape in request.shapes:
+                where = request.cells if sides is None else sides
+                why = disagreement(self.mesh, where, request.name, function, expression)
+            if why is None:
                 return expression
-            expression = TypeError(f"it has the shape {expression.ufl_shape}")  # As from np.vstack.
+            expression = TypeError(why)
         numeric = Numeric(self.mesh, request.name, function, request.degree, expression)
-        if request.sides is None:
+        if sides is None:
             return numeric.in_cells(request.cells, request.shapes, request.allowed != Range.FINITE)
-        sides = request.sides[np.isin(request.sides[:, 0], request.cells)]
         return numeric.on_sides(sides, request.shapes)
 
     def _function(self, function: fem.Function, request: _Request) -> fem.Function:

@@ -1,5 +1,6 @@
 """The forms that data can take, and the checks on them that need no mesh."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
 from enum import Enum
@@ -52,7 +53,7 @@ class Grid:
 
     Args:
         values: Indexed `[i, j]` or `[i, j, k]` along x, y, z. Further axes hold the components of
-            a vector or tensor.
+            a vector or tensor. Masked cells have no value, and the mesh must keep off them.
         lower: The lower corner of the raster.
         upper: Its upper corner.
     """
@@ -70,6 +71,8 @@ class Grid:
             raise InputError(
                 f"a Grid in {len(self.lower)}D cannot have values of shape {self.values.shape}"
             )
+        mask = _masked_array(values).mask.reshape(*self.values.shape[: len(self.lower)], -1)
+        self._masked = mask.any(axis=-1)
 
     def _position(self, points: NDArray) -> NDArray[np.float64]:
         """Express points, one a row, in units of raster cells from the lower corner."""
@@ -82,7 +85,10 @@ class Grid:
         outside = ((points < self.lower) | (points >= self.upper)).any(axis=1)
         if outside.any():
             raise InputError(f"the Grid of {name} does not reach {describe(points[outside][0])}")
-        return self.values[tuple(self._position(points).astype(int).T)]
+        cells = tuple(self._position(points).astype(int).T)
+        if (masked := self._masked[cells]).any():
+            raise InputError(f"the Grid of {name} is masked at {describe(points[masked][0])}")
+        return self.values[cells]
 
 
 @dataclass(frozen=True)
@@ -108,7 +114,7 @@ def check(name: str, value: Data, allowed: Range = Range.FINITE) -> None:
     elif isinstance(value, Grid):
         raster = value.values.shape[: len(value.lower)]
         values = value.values.reshape(-1, *value.values.shape[len(raster) :])
-        if (bad := np.flatnonzero(allowed.violations(values))).size:
+        if (bad := np.flatnonzero(allowed.violations(values) & ~value._masked.ravel())).size:
             cell = [int(i) for i in np.unravel_index(bad[0], raster)]
             raise allowed.refusal(name, values[bad[0]], f" in cell {cell} of its Grid")
     elif is_literal(value):
@@ -118,6 +124,39 @@ def check(name: str, value: Data, allowed: Range = Range.FINITE) -> None:
     elif isinstance(value, tuple | list):
         for entry in value:
             check(name, entry)
+
+
+def detach(owner: object) -> None:
+    """Give an object, frozen or not, its own copies of the containers and arrays that it holds."""
+    for name in {*vars(owner), *getattr(owner, "__slots__", ())}:
+        if hasattr(owner, name):
+            object.__setattr__(owner, name, _snapshot(getattr(owner, name)))
+
+
+def _snapshot(value: Any) -> Any:
+    if isinstance(value, Mapping):
+        result = copy.copy(value) if isinstance(value, dict) else {}
+        for key, entry in value.items():
+            result[key] = _snapshot(entry)
+        return result
+    if type(value) in (tuple, list, set):
+        return type(value)(map(_snapshot, value))
+    if isinstance(value, Grid):
+        detach(value := copy.copy(value))
+    return value.copy() if isinstance(value, np.ndarray) else value
+
+
+def unmasked(value: Any) -> NDArray[np.float64]:
+    """Make an array of numbers, with NaN for those that are masked."""
+    return np.asarray(np.ma.filled(_masked_array(value).astype(float), np.nan))
+
+
+def _masked_array(value: Any) -> np.ma.MaskedArray:
+    """Make an array with a mask in every entry. NumPy alone loses the masks in nested lists."""
+    if isinstance(value, tuple | list) and not all(isinstance(v, int | float) for v in value):
+        value = np.ma.stack([_masked_array(entry) for entry in value])
+    array = np.asanyarray(value)
+    return np.ma.array(array, mask=np.ma.getmaskarray(array))
 
 
 def is_literal(value: Data) -> bool:
@@ -136,8 +175,8 @@ def is_zero(value: Data) -> bool:
 
 def _numbers(name: str, value: Any) -> NDArray[np.float64]:
     try:
-        if np.asarray(value).dtype.kind in "biuf":
-            return np.array(value, dtype=float)
+        if _masked_array(value).dtype.kind in "biuf":
+            return np.array(unmasked(value))
     except ValueError:
         raise InputError(f"the rows of {name} differ in length") from None
     raise InputError(

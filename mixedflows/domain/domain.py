@@ -250,7 +250,10 @@ class Domain:
         candidates = np.flatnonzero(eligible)
         members = np.zeros_like(eligible)
         with together(self.comm):
-            flags = np.asarray(predicate(geometry.midpoints(self.mesh, dim, candidates).T))
+            x = geometry.midpoints(self.mesh, dim, candidates).T
+            flags = np.asanyarray(predicate(x) if candidates.size else False)
+            if np.ma.is_masked(flags):
+                raise InputError(f"the predicate of {name!r} gives masked values; fill them")
             if flags.dtype != bool or flags.shape not in {(), candidates.shape}:
                 raise InputError(f"the predicate of {name!r} must give one True or False a point")
             members[candidates] = flags

@@ -107,7 +107,8 @@ def project(mesh: Mesh, facets: NDArray, projection: Projection) -> tuple[NDArra
     flags[dmesh.entities_to_geometry(mesh, d - 1, facets)] = 1
     nodes = np.flatnonzero(synchronize(mesh.geometry.index_map(), flags, add=True))
     with together(mesh.comm):
-        moved = np.asarray(projection(mesh.geometry.x[nodes, :d].T), dtype=float)
+        x = mesh.geometry.x[nodes, :d].T
+        moved = np.ma.asarray(projection(x) if nodes.size else x, dtype=float).filled(np.nan)
         if moved.shape != (d, len(nodes)) or not np.isfinite(moved).all():
             raise InputError(f"a shape must return {d} finite coordinates for each point")
     return nodes, moved.T

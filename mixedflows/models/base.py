@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
 from mixedflows.conditions import Boundary, Condition, Slip
-from mixedflows.data.values import Data, Derived, check
+from mixedflows.data.values import Data, Derived, check, detach
 from mixedflows.exceptions import InputError
 from mixedflows.models.registry import find_scheme, methods_of
 
@@ -23,6 +23,7 @@ class Exact:
     pressure: Data
 
     def __post_init__(self) -> None:
+        detach(self)
         check("the exact velocity", self.velocity)
         check("the exact pressure", self.pressure)
 
@@ -36,7 +37,7 @@ class _RegisteredMethods:
 
 @dataclass(frozen=True, kw_only=True)
 class Model:
-    """A flow problem, free of any mesh.
+    """A flow problem, free of any mesh. It keeps copies of the dicts, lists and arrays given.
 
     Attributes:
         force: The body force.
@@ -57,6 +58,7 @@ class Model:
     """The attributes that `manufactured` replaces."""
 
     def __post_init__(self) -> None:
+        detach(self)
         check("force", self.force)
         boundary = {"*": self.conditions[0]()} if self.boundary is None else self.boundary
         if not isinstance(boundary, Mapping):
