@@ -43,6 +43,7 @@ class Entities:
 
 def compile_forms(mesh: Mesh, forms: Sequence[ufl.Form]) -> list[CompiledForm]:
     """Compile forms into one module. Collective."""
+    forms = [_with_distinct_labels(form) for form in forms]
     key = hashlib.sha1("".join(form.signature() for form in forms).encode()).hexdigest()
 
     def build(options: dict[str, Any]) -> None:
@@ -52,6 +53,29 @@ def compile_forms(mesh: Mesh, forms: Sequence[ufl.Form]) -> list[CompiledForm]:
     _cached(mesh.comm, key, build)
     kernels, module = _modules[key]
     return [CompiledForm(f, k, module, "", np.float64) for f, k in zip(forms, kernels, strict=True)]
+
+
+def _with_distinct_labels(form: ufl.Form) -> ufl.Form:
+    """Renumber the measures whose label an earlier one of the form has taken for other entities.
+
+    New labels follow the order of the integrals, so they are the same on every rank and run.
+    """
+    terms = [(i, label) for i in form.integrals() for label in np.ravel(i.subdomain_id()).tolist()]
+    unused = 1 + max((label for _, label in terms if isinstance(label, int)), default=0)
+    owners: dict[tuple[str, int], object] = {}
+    renumbered: dict[tuple[str, int, int], int] = {}
+    integrals = []
+    for integral, label in terms:
+        kind, data = integral.integral_type(), integral.subdomain_data()
+        labelled = data is not None and isinstance(label, int)
+        if labelled and owners.setdefault((kind, label), data) is not data:
+            new = renumbered.setdefault((kind, label, id(data)), unused + len(renumbered))
+            if not isinstance(data, Entities):
+                found = dict(get_integration_domains(fem.IntegralType[kind], data, [label]))
+                data = Entities(np.asarray(found.get(label, ()), dtype=np.int32))
+            label = new
+        integrals.append(integral.reconstruct(subdomain_id=label, subdomain_data=data))
+    return ufl.Form(integrals) if renumbered else form
 
 
 def bind(
@@ -104,8 +128,19 @@ def _cached[T](comm: MPI.Comm, name: str, build: Callable[[dict[str, Any]], T]) 
 
 
 def _locked[T](folder: Path, build: Callable[[], T]) -> T:
-    folder.mkdir(parents=True, exist_ok=True)
-    with (folder / "lock").open("w") as lock:
+    try:
+        folder.mkdir(parents=True, exist_ok=True)
+        lock = (folder / "lock").open("w")
+    except OSError:  # A cache that is read-only serves what it holds.
+        try:
+            return build()
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"a form must be compiled, but the cache '{folder.parents[1]}' cannot be written "
+                f"({error.strerror or error}); set XDG_CACHE_HOME to a folder that can",
+            ) from error
+    with lock:
         with suppress(OSError):  # Some cluster file systems have no locks: FFCx's own rule holds.
             fcntl.flock(lock, fcntl.LOCK_EX)
             names = {path.name for path in folder.iterdir()}
