@@ -59,6 +59,7 @@ def adapt(
         degree: As for `solve`.
         tolerance: Stop when `Estimate.relative` is at most this: 0.01 asks for 1%.
         max_dofs: Solve no problem with more unknowns. The last step refines as much as fits.
+            Infinity is no limit, as None is.
         max_steps: Solve on at most this many meshes, the first included.
         marking: `Doerfler(fraction)`, `Maximum(fraction)` or `Uniform()`.
         estimator: As for `estimate`.
@@ -69,6 +70,7 @@ def adapt(
         petsc_options: As for `solve`.
         verbose: Print one line a step, from rank 0.
     """
+    max_dofs = None if max_dofs == np.inf else max_dofs
     limits = _Limits(tolerance, max_dofs, max_steps)
     if tolerance is not None and tolerance >= 1 and estimator in {"scaled", "guaranteed"}:
         raise InputError(f"tolerance is a share of the flow: {tolerance}% is {tolerance / 100:g}")
@@ -133,7 +135,9 @@ class _Limits:
 
     def __post_init__(self) -> None:
         if self.tolerance is None and self.max_dofs is None and self.max_steps is None:
-            raise InputError("adapt needs a rule to stop by: tolerance, max_dofs or max_steps")
+            raise InputError(
+                "adapt needs a rule to stop by: tolerance, a finite max_dofs, or max_steps"
+            )
         for name, value in {"tolerance": self.tolerance, "max_dofs": self.max_dofs}.items():
             if value is not None and not (isinstance(value, Real) and value > 0):
                 raise InputError(f"{name} must be a positive number, not {value!r}")
