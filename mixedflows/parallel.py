@@ -1,7 +1,7 @@
 """Collective helpers. Every rank of the communicator must call each of them."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -28,6 +28,13 @@ def together(comm: MPI.Comm) -> Iterator[None]:
     if first < comm.size:
         shared = comm.bcast(_sendable(error) if comm.rank == first else None, root=first)
         raise error if error is not None else shared
+
+
+def from_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
+    """Run a task on rank 0 alone, and give every rank its result or its exception."""
+    with together(comm):
+        message = MPI.pickle.dumps(task()) if comm.rank == 0 else None
+    return MPI.pickle.loads(comm.bcast(message))
 
 
 def _sendable(error: Exception | None) -> Exception:

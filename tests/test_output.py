@@ -1,14 +1,27 @@
+import os
+import resource
+from itertools import product
+from pathlib import Path
 from xml.etree import ElementTree
 
+from mpi4py import MPI
+
+import basix.ufl
 import numpy as np
 import pytest
-from support import STOKESLET, WORLD, unit
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import create_mesh
+from support import STOKESLET, WORLD, run, unit
 
 import mixedflows as mf
 from mixedflows.domain import geometry
+from mixedflows.fem import forms
+from mixedflows.output.adios import write_bp
+from mixedflows.output.nodes import Nodes
 from mixedflows.output.sections import Section
-
-pytestmark = pytest.mark.parallel
+from mixedflows.output.vtk import write_pvd
+from mixedflows.parallel import from_root
 
 MODEL = mf.Stokes(2.0).manufactured(STOKESLET)
 
@@ -18,30 +31,151 @@ def history():
     return mf.adapt(MODEL, unit(2, 4), max_steps=2, exact=STOKESLET)
 
 
-def test_vtk_keeps_each_cells_own_velocity(history, folder):
-    mf.write(history.solution, folder / "new" / "flow.pvd")
+def inner_points(dim):
+    return np.random.default_rng(0).uniform(0.02, 0.98, (50, dim))
+
+
+def points_in_cells(domain):
+    """One point a cell, off its centre and clear of its facets: VTK blurs those by 0.1%."""
+    cells = np.arange(geometry.owned(domain.mesh, domain.dim))
+    weights = np.arange(1, domain.dim + 2)
+    mine = weights / weights.sum() @ geometry.corners(domain.mesh, domain.dim, cells)
+    return np.concatenate(WORLD.allgather(mine))
+
+
+def read_back(points):
+    """Probe each of some files at its points, with its consumer's own reader."""
+
+    def read():
+        for path, x in points.items():
+            np.save(f"{path}.npy", np.pad(x, ((0, 0), (0, 3 - x.shape[1]))))
+        run(Path(__file__).with_name("readback.py"), *points)
+        return [dict(np.load(f"{path}.npz")) for path in points]
+
+    results = from_root(WORLD, read)
+    assert all(found.pop("vtkValidPointMask").all() for found in results)
+    return results
+
+
+def misfit(found, expected):
+    """The relative error of values that VTK gives, as 3-vectors and 3 x 3 tensors by rows."""
+    padded = np.pad(expected, [(0, 0), *((0, 3 - n) for n in expected.shape[1:])])
+    return np.abs(found.reshape(padded.shape) - padded).max() / np.abs(expected).max()
+
+
+def polynomial(x, degree, shape):
+    """Values shaped (points, *shape), of which no two components are alike."""
+    slopes = np.sin(1 + np.arange(len(x) * int(np.prod(shape)))).reshape(len(x), -1)
+    return ((1 + x.T @ slopes) ** degree + slopes[0]).reshape(-1, *shape)
+
+
+def write_polynomials(mesh, degree, stem):
+    d, fields = mesh.topology.dim, {}
+    for name, shape in {"scalar": (), "vector": (d,), "tensor": (d, d)}.items():
+        fields[name] = fem.Function(forms.dg_space(mesh, degree, shape))
+        x = fields[name].function_space.tabulate_dof_coordinates().T[:d]
+        fields[name].x.array[:] = polynomial(x, degree, shape).ravel()
+    write_pvd(Nodes(mesh, fields), pvd := Path(f"{stem}.pvd"))
+    write_bp(Nodes(mesh, fields), bp := Path(f"{stem}.bp"))
+    return pvd, bp
+
+
+@pytest.mark.parallel
+def test_readers_find_polynomials_of_every_degree(folder):
+    cases = {
+        path: (dim, degree)
+        for dim, degree in product((2, 3), range(6))
+        for path in write_polynomials(unit(dim, 2).mesh, degree, folder / f"k_{dim}.{degree}")
+    }
+    results = read_back({path: inner_points(dim) for path, (dim, _) in cases.items()})
+    for (path, (dim, degree)), found in zip(cases.items(), results, strict=True):
+        for rank, name in enumerate(["scalar", "vector", "tensor"]):
+            expected = polynomial(inner_points(dim).T, degree, (dim,) * rank)
+            assert misfit(found[name], expected) < 1e-6, (path.name, name)
+        if path.suffix == ".pvd":  # ParaView's integrals take the volumes with their signs.
+            assert found["size"].sum() == pytest.approx(1)
+
+
+def test_a_curved_cell_is_written_curved(folder):
+    corners = [(0, 0), (1, 0), (0, 1), (0.7, 0.7), (0, 0.5), (0.5, 0)]
+    element = basix.ufl.element("P", "triangle", 2, shape=(2,))
+    mesh = create_mesh(WORLD, np.arange(6)[None], ufl.Mesh(element), np.array(corners))
+    in_the_bulge = np.array([(0.65, 0.65)])
+    for found in read_back(dict.fromkeys(write_polynomials(mesh, 0, folder / "arc"), in_the_bulge)):
+        assert found["scalar"] == pytest.approx(1 + np.sin(1))
+
+
+@pytest.mark.parallel
+def test_files_keep_each_cells_own_values(history, folder):
+    solution, x = history.solution, points_in_cells(history.solution.domain)
+    whole, some = folder / "new" / "a & b_0.1.pvd", folder / "new" / "a & b_0.5.pvd"
+    mf.write(solution, whole)
+    mf.write(solution, some, fields="pressure")
+    mf.write(solution, folder / "flow.bp")
+    mf.write(solution, folder / "flow.bp", fields=["velocity", "velocity_gradient"])
+    names = [solution.fields, ["pressure"], ["velocity", "velocity_gradient"]]
+    results = read_back(dict.fromkeys([whole, some, folder / "flow.bp"], x))
+    for wanted, found in zip(names, results, strict=True):
+        assert set(found) == {"size", *wanted}
+        assert max(misfit(found[name], solution.at(name, x)) for name in wanted) < 1e-6
+
+
+def save(history, path):
+    if str(path).endswith(".csv"):
+        history.to_csv(path)
+    else:
+        (mf.plot if str(path).endswith(".png") else mf.write)(history.solution, path)
+
+
+def contents(folder):
     WORLD.barrier()
-    piece = ElementTree.parse(folder / "new" / f"flow_p{WORLD.rank}_000000.vtu").find(".//Piece")
-
-    def array(path, width):
-        return np.array(piece.find(path).text.split(), dtype=float).reshape(-1, width)
-
-    cells = array("Cells/DataArray[@Name='connectivity']", 3).astype(int)
-    velocity = array("PointData/DataArray[@Name='velocity']", 3)[cells][..., :2]
-    centres = array("Points/DataArray", 3)[cells].mean(axis=1)[:, :2]
-    assert {a.get("Name") for a in piece.find("PointData")} >= set(history.solution.fields)
-    assert np.ptp(velocity, axis=1).max() < 1e-14
-    expected = history.solution.at("velocity", WORLD.bcast(centres))
-    assert WORLD.bcast(velocity[:, 0]) == pytest.approx(expected)
-
-
-def test_adios_file_holds_the_fields(history, folder):
-    mf.write(history.solution, folder / "flow.bp")
+    found = {path: path.is_file() and path.read_bytes() for path in folder.rglob("*")}
     WORLD.barrier()
-    metadata = b"".join(path.read_bytes() for path in (folder / "flow.bp").glob("*md.*"))
-    assert all(name.encode() in metadata for name in history.solution.fields)
+    return found
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize("name", ["flow.pvd", "flow.bp", "flow.png", "flow.csv"])
+def test_a_full_disk_is_reported_and_loses_nothing(history, folder, name, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.setattr(os.path, "expanduser", lambda path: str(path).replace("~", str(folder)))
+        save(history, f"~/{name}")
+    before, limits = contents(folder), resource.getrlimit(resource.RLIMIT_FSIZE)
+    assert folder / name in before
+    if WORLD.rank == (WORLD.size - 1 if name == "flow.pvd" else 0):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (200, limits[1]))
+    try:
+        with pytest.raises(OSError, match=f"too large: '{folder / name}'"):
+            save(history, folder / name)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert contents(folder) == before
+
+
+def test_only_a_files_own_old_pieces_are_removed(history, folder):
+    stale, other = folder / "flow_p7_000000.vtu", folder / "flow2_p7_000000.vtu"
+    stale.touch()
+    other.touch()
+    mf.write(history.solution, folder / "flow.pvd")
+    assert other.exists()
+    assert not stale.exists()
+
+
+@pytest.mark.parallel
+def test_bad_input_on_rank_zero_fails_on_every_rank(history, folder):
+    def mine(bad, good):
+        return good if WORLD.rank else bad
+
+    solution, path = history.solution, folder / "flow.pvd"
+    with pytest.raises(mf.InputError, match="unknown field 'speed'"):
+        mf.write(solution, path, fields=mine(["speed"], None))
+    with pytest.raises(mf.InputError, match="path of a file"):
+        mf.write(solution, mine(3, path))
+    with pytest.raises(mf.InputError, match="plane must be"):
+        mf.plot(unit(3, 2), folder / "no.png", plane=mine("z", ("z", 0.5)))
+
+
+@pytest.mark.parallel
 def test_a_file_that_cannot_be_written_fails_on_every_rank(history, folder):
     with pytest.raises(mf.InputError, match=r"\.pvd or \.bp"):
         mf.write(history.solution, folder / "flow.txt")
@@ -50,6 +184,7 @@ def test_a_file_that_cannot_be_written_fails_on_every_rank(history, folder):
         mf.write(history.solution, folder / "file" / "flow.pvd")
 
 
+@pytest.mark.parallel
 def test_pictures(history, folder):
     cube = mf.solve(MODEL, unit(3, 2))
     for subject, panels in (
@@ -65,6 +200,7 @@ def test_pictures(history, folder):
         mf.plot(history, folder / "no.png", fields=["speed"])
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("level", [0, 0.3, 0.5, 1])
 def test_a_slice_covers_its_plane_once(level):
     polygons = Section.of(unit(3, 2), ("z", level)).polygons[..., :2]
@@ -72,6 +208,57 @@ def test_a_slice_covers_its_plane_once(level):
     assert WORLD.allreduce(area) == pytest.approx(1)
 
 
+@pytest.mark.parallel
 def test_a_point_outside_is_refused(history):
     with pytest.raises(mf.InputError, match=r"\(2, 0.5\) lies outside"):
         history.solution.at("pressure", [(0.5, 0.5), (2, 0.5)])
+
+
+@pytest.mark.parallel
+def test_streamlines_follow_the_flow_and_keep_out_of_holes(folder):
+    square = mf.rectangle(6, 6, lower=(-1, -1), comm=MPI.COMM_SELF).mesh
+    x, cells = square.geometry.x[:, :2], square.geometry.dofmaps[0]
+    frame = mf.from_cells(x, cells[np.abs(x[cells].mean(axis=1)).max(axis=1) > 1 / 3])
+    spin = mf.Stokes(1, boundary={"*": mf.Velocity(lambda x: (-1e-9 * x[1], 1e-9 * x[0]))})
+    solution = mf.solve(spin, frame, degree=1)
+    traced = mf.plot(solution, folder / "spin.png", fields="velocity")
+    plain = mf.plot(solution, folder / "spin.png", fields="velocity", streamlines=False)
+    if WORLD.rank == 0:
+        assert len(plain.axes[0].collections) == 1
+        lines = [path.vertices for path in traced.axes[0].collections[1].get_paths()]
+        assert len(lines) > 10
+        assert np.nanmin(np.abs(np.concatenate(lines)).max(axis=1)) > 1 / 3 - 0.01
+        radii = [np.hypot(*line.T) for line in lines]
+        assert max(np.nanmax(r) - np.nanmin(r) for r in radii) < 0.02
+
+
+NOTEBOOK = """
+from ipykernel.inprocess.manager import InProcessKernelManager
+manager = InProcessKernelManager()
+manager.start_kernel()
+client = manager.client()
+client.start_channels()
+shown = []
+for cell in [
+    "import mixedflows as mf; square = mf.rectangle(2, 2)",
+    "mf.plot(square, 'square.png')",
+    "%matplotlib inline",
+    "mf.plot(square)",
+    "figure = mf.plot(square)",
+]:
+    client.execute(cell)
+    contents = [message["content"] for message in client.iopub_channel.get_msgs()]
+    shown.append(sum("image/png" in content.get("data", ()) for content in contents))
+print(*shown)
+"""
+
+
+def test_a_notebook_shows_a_plot_once(folder, monkeypatch):
+    monkeypatch.setenv("IPYTHONDIR", str(folder))
+    assert run("-c", NOTEBOOK, cwd=folder).split()[-5:] == ["0", "1", "0", "1", "1"]
+
+
+def test_a_notebook_shows_a_history_as_a_table(history):
+    rows = ElementTree.fromstring(history._repr_html_()).findall("tr")
+    dofs = [cell.text for cell in rows[0]].index("dofs")
+    assert [int(row[dofs].text) for row in rows[1:]] == [step.dofs for step in history.steps]

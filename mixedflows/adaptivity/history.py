@@ -4,10 +4,10 @@ import csv
 from collections.abc import Mapping
 from dataclasses import dataclass
 from os import PathLike
-from pathlib import Path
 
 from mixedflows.estimators.estimate import Estimate
 from mixedflows.parallel import together
+from mixedflows.scratch import destination, staged
 from mixedflows.solution import Solution
 
 
@@ -54,6 +54,17 @@ class History:
 
     def table(self) -> str:
         """Lay out the steps as text, with the total and the energy error if they are known."""
+        padded = ([cell.rjust(max(map(len, cells))) for cell in cells] for cells in self._columns())
+        return "\n".join("  ".join(line) for line in zip(*padded, strict=True))
+
+    def _repr_html_(self) -> str:
+        head, *body = zip(*self._columns(), strict=True)
+        rows = [f"<tr><th>{'</th><th>'.join(head)}</th></tr>"]
+        rows += [f"<tr><td>{'</td><td>'.join(row)}</td></tr>" for row in body]
+        caption = f"stopped by {self.stopped_by}" if self.stopped_by else "cut short"
+        return f"<table><caption>{caption}</caption>{''.join(rows)}</table>"
+
+    def _columns(self) -> list[list[str]]:
         rows = [
             {
                 "step": f"{number}",
@@ -67,9 +78,7 @@ class History:
             }
             for number, step in enumerate(self.steps)
         ]
-        columns = [[name, *(row.get(name, "") for row in rows)] for name in rows[-1]]
-        padded = ([cell.rjust(max(map(len, column))) for cell in column] for column in columns)
-        return "\n".join("  ".join(line) for line in zip(*padded, strict=True))
+        return [[name, *(row.get(name, "") for row in rows)] for name in rows[-1]]
 
     def to_csv(self, path: str | PathLike) -> None:
         """Write the steps, with every error, in full precision. Collective."""
@@ -80,10 +89,9 @@ class History:
             | {f"error_{name}": value for name, value in step.errors.items()}
             for number, step in enumerate(self.steps)
         ]
-        with together(comm):
+        with staged(comm, destination(comm, path)) as scratch, together(comm):
             if comm.rank == 0:
-                Path(path).parent.mkdir(parents=True, exist_ok=True)
-                with Path(path).open("w", newline="", encoding="utf-8") as file:
+                with scratch.open("w", newline="", encoding="utf-8") as file:
                     writer = csv.DictWriter(file, {name: None for row in rows for name in row})
                     writer.writeheader()
                     writer.writerows(rows)

@@ -1,56 +1,72 @@
 """Solutions as files for ParaView."""
 
+from collections.abc import Sequence
 from os import PathLike
-from pathlib import Path
 
 import dolfinx
-import dolfinx.io
 from dolfinx import fem
 
 from mixedflows.exceptions import ConvergenceError, InputError
-from mixedflows.fem import forms
-from mixedflows.parallel import together, warn
+from mixedflows.output.adios import write_bp
+from mixedflows.output.nodes import Nodes
+from mixedflows.output.vtk import write_pvd
+from mixedflows.parallel import from_root, warn
+from mixedflows.scratch import destination
 from mixedflows.solution import Solution, scheme_of
 
+_WRITERS = {".pvd": write_pvd, ".bp": write_bp}
 
-def write(solution: Solution, path: str | PathLike) -> None:
+
+def write(solution: Solution, path: str | PathLike, *, fields: Sequence[str] | None = None) -> None:
     """Write a solution's fields for ParaView. Discontinuous fields stay discontinuous.
 
     Args:
         solution: What `solve` returned.
         path: Ends in ".pvd" (VTK, with its data in files beside it) or ".bp" (ADIOS2). Missing
             folders are made.
+        fields: The names of those to write. Default: all that live on the whole mesh.
+
+    Raises:
+        OSError: The files could not be written. Those of an earlier call are as they were.
     """
-    mesh, path = scheme_of(solution).mesh, Path(path)
-    if path.suffix not in {".pvd", ".bp"}:
+    mesh = scheme_of(solution).mesh
+    path = destination(mesh.comm, path)
+    if path.suffix not in _WRITERS:
         raise InputError(f"cannot write {path.name!r}: the name must end in .pvd or .bp")
     if path.suffix == ".bp" and not dolfinx.has_adios2:
         raise InputError("this DOLFINx was built without ADIOS2; write a .pvd file instead")
-    with together(mesh.comm):  # The C++ writers would fail on one rank only, or in silence.
-        if mesh.comm.rank == 0:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.mkdir(exist_ok=True) if path.suffix == ".bp" else path.open("a").close()
-    fields = _on_common_nodes(solution)
-    if path.suffix == ".pvd":
-        with dolfinx.io.VTKFile(mesh.comm, path, "w") as vtk:
-            vtk.write_function(fields)
-    else:
-        with dolfinx.io.VTXWriter(mesh.comm, path, fields) as vtx:
-            vtx.write(0.0)
+    everything = mesh.comm.bcast(fields is None)
+    chosen = _all_fields(solution) if everything else named_fields(solution, fields)
+    if not chosen:
+        raise InputError("fields must name at least one field to write")
+    _WRITERS[path.suffix](Nodes(mesh, chosen), path)
 
 
-def _on_common_nodes(solution: Solution) -> list[fem.Function]:
-    """Copy the fields of the whole mesh, without loss, into spaces of one degree."""
-    mesh = scheme_of(solution).mesh
-    fields = {}
+def named_fields(solution: Solution, names: Sequence[str] | None) -> dict[str, fem.Function]:
+    """Return the fields that a user named on rank 0, which must live on the whole mesh."""
+    mesh, fields = scheme_of(solution).mesh, {}
+
+    def read() -> list[str]:
+        try:
+            return [names] if isinstance(names, str) else [str(name) for name in names or ()]
+        except TypeError:
+            raise InputError(f"fields must be a list of names, not {names!r}") from None
+
+    for name in from_root(mesh.comm, read):
+        fields[name] = solution.fields.require(name)
+        if fields[name].function_space.mesh is not mesh:
+            raise InputError(
+                f"{name!r} lives on a part of the mesh only, and cannot be drawn or written"
+            )
+    return fields
+
+
+def _all_fields(solution: Solution) -> dict[str, fem.Function]:
+    mesh, fields = scheme_of(solution).mesh, {}
     for name in solution.fields:
         try:
             if solution.fields[name].function_space.mesh is mesh:
                 fields[name] = solution.fields[name]
         except ConvergenceError as error:
             warn(mesh.comm, f"{name!r} is not written: {error}")
-    degree = max(1, *(f.ufl_element().embedded_superdegree for f in fields.values()))
-    return [
-        forms.interpolate(forms.dg_space(mesh, degree, f.ufl_shape), f, name)
-        for name, f in fields.items()
-    ]
+    return fields

@@ -1,6 +1,7 @@
 """Pictures of solutions, meshes and convergence."""
 
 from collections.abc import Sequence
+from contextlib import nullcontext
 from fractions import Fraction
 from functools import partial
 from os import PathLike
@@ -14,8 +15,12 @@ from mixedflows.adaptivity.history import History
 from mixedflows.domain.domain import record_of
 from mixedflows.domain.protocol import Refinable, outlines, simplices
 from mixedflows.exceptions import InputError
+from mixedflows.models.viscous import ViscousModel
+from mixedflows.output.files import named_fields
 from mixedflows.output.sections import Section
+from mixedflows.output.streamlines import Streamlines
 from mixedflows.parallel import together
+from mixedflows.scratch import destination, staged
 from mixedflows.solution import Solution, scheme_of
 
 if TYPE_CHECKING:  # Matplotlib is slow to import, and only rank 0 needs it.
@@ -30,6 +35,7 @@ def plot(
     *,
     fields: Sequence[str] = ("velocity", "pressure"),
     plane: tuple[str, float] | None = None,
+    streamlines: bool | None = None,
 ) -> "Figure | None":
     """Draw a domain, a solution with its mesh, or a history with its convergence too.
 
@@ -38,6 +44,8 @@ def plot(
         path: The picture's file, in any format of Matplotlib's. Without one, it is shown.
         fields: What to draw of a solution. Vectors and tensors are drawn by their magnitude.
         plane: Where to slice a 3D domain, as in ("z", 0.5). Default: through its middle.
+        streamlines: Whether to draw them over the velocity; in 3D, those of its part in the
+            plane. Default: for viscous flow in 2D.
 
     Returns:
         The figure on rank 0, and None on the others.
@@ -48,31 +56,35 @@ def plot(
     if not isinstance(mesh, Refinable):
         raise InputError(f"plot takes a domain, a Solution or a History, not {subject!r}")
     domain = scheme_of(solution).domain if solution else simplices(mesh)
-    section = Section.of(domain, plane)
+    comm, section = domain.comm, Section.of(domain, plane)
+    if streamlines is None:
+        streamlines = bool(
+            solution and isinstance(solution.model, ViscousModel) and domain.dim == 2
+        )
+    streamlines, saved = comm.bcast((bool(streamlines), path is not None))
 
     panels = []
-    for name in ([fields] if isinstance(fields, str) else fields) if solution else ():
-        assert solution is not None
-        function = solution.fields.require(name)
-        if function.function_space.mesh is not domain.mesh:
-            raise InputError(f"{name!r} lives on a part of the mesh only, and cannot be drawn")
+    for name, function in named_fields(solution, fields).items() if solution else ():
         title = f"|{name}|" if function.ufl_shape else name
-        panels.append(partial(_field, section, title, *section.tiles(function)))
+        traced = streamlines and name.endswith("velocity")
+        lines = Streamlines.of(section, function) if traced else None
+        panels.append(partial(_field, section, title, *section.tiles(function), lines))
     regions = section.gather(record_of(domain).regions.codes[section.cells])
     panels.append(partial(_mesh, section, section.outlines(), regions, outlines(mesh)))
     if history:
         panels.append(partial(_convergence, history))
 
     figure, extent = None, np.ptp(domain.bounds, axis=0)[section.axes]
-    with together(domain.comm):
-        if domain.comm.rank == 0:
-            figure = _draw(panels, extent[1] / extent[0], bool(history), path)
+    target = staged(comm, destination(comm, path)) if saved else nullcontext()
+    with target as scratch, together(comm):
+        if comm.rank == 0:
+            figure = _draw(panels, extent[1] / extent[0], bool(history), scratch)
     return figure
 
 
-def _draw(panels: list, aspect: float, chart: bool, path: str | PathLike | None) -> "Figure":
+def _draw(panels: list, aspect: float, chart: bool, path: Path | None) -> "Figure":
     """Lay out the panels: in one column for a long domain, else side by side."""
-    from matplotlib.figure import Figure
+    from mixedflows.output.picture import Picture
 
     columns = 1 if aspect < 0.45 else 2 if len(panels) == 4 else min(len(panels), 3)
     rows, width = -(-len(panels) // columns), 9 if columns == 1 and aspect < 0.45 else 5
@@ -83,22 +95,28 @@ def _draw(panels: list, aspect: float, chart: bool, path: str | PathLike | None)
     if path is None:
         from matplotlib import pyplot
 
-    figure = pyplot.figure(**layout) if path is None else Figure(**layout)
+    figure = pyplot.figure(FigureClass=Picture, **layout) if path is None else Picture(**layout)
     grid = figure.add_gridspec(rows, columns, height_ratios=heights)
     for i, panel in enumerate(panels):
         panel(figure.add_subplot(grid[i]))
     if path is not None:
-        Path(path).parent.mkdir(parents=True, exist_ok=True)
         try:
-            figure.savefig(Path(path), dpi=130, bbox_inches="tight")
+            figure.savefig(path, dpi=130, bbox_inches="tight")
         except ValueError as error:
-            raise InputError(f"cannot write {str(path)!r}: {error}") from None
+            raise InputError(f"cannot write {path.name!r}: {error}") from None
     elif figure.canvas.required_interactive_framework:
         pyplot.show()
     return figure
 
 
-def _field(section: Section, title: str, tiles: NDArray, values: NDArray, axes: "Axes") -> None:
+def _field(
+    section: Section,
+    title: str,
+    tiles: NDArray,
+    values: NDArray,
+    lines: Streamlines | None,
+    axes: "Axes",
+) -> None:
     colours = _polygons(tiles, array=values, antialiased=False, linewidths=0, rasterized=True)
     if not title.startswith("|"):
         colours.set_cmap("coolwarm")
@@ -112,6 +130,8 @@ def _field(section: Section, title: str, tiles: NDArray, values: NDArray, axes: 
         extend = "both"
     axes.add_collection(colours)
     axes.figure.colorbar(colours, cax=axes.inset_axes((1.03, 0, 0.03, 1)), extend=extend)
+    if lines:
+        lines.draw(axes)
     _frame(section, title, axes)
 
 

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from mixedflows.domain import geometry
 from mixedflows.domain.domain import Domain
 from mixedflows.exceptions import InputError
-from mixedflows.parallel import total
+from mixedflows.parallel import from_root, total
 
 TILES = 60_000
 """Cells are cut into smaller tiles of one colour each until a picture has about this many."""
@@ -35,6 +35,7 @@ class Section:
         polygons: Their corners in space, shaped (cells, 3 or 4, 3).
         axes: The two coordinates that are drawn.
         caption: Where the slice lies, or nothing in 2D.
+        level: The third coordinate of the slice.
     """
 
     domain: Domain
@@ -42,6 +43,7 @@ class Section:
     polygons: NDArray
     axes: list[int]
     caption: str
+    level: float = 0.0
 
     @classmethod
     def of(cls, domain: Domain, plane: tuple[str, float] | None) -> Self:
@@ -53,18 +55,16 @@ class Section:
             return cls(domain, cells, vertices, [0, 1], "")
         lower, upper = domain.bounds
         axis = min((1, 2, 0), key=lambda i: round((upper - lower)[i] / domain.diameter, 6))
-        name, level = plane or ("xyz"[axis], (lower + upper)[axis] / 2)
-        if name not in {"x", "y", "z"}:
-            raise InputError(f"plane must be like ('z', 0.5), not {plane!r}")
-        axis = "xyz".index(name)
+        middle = "xyz"[axis], (lower + upper)[axis] / 2
+        axis, level = from_root(domain.comm, lambda: _read_plane(plane or middle))
+        name = "xyz"[axis]
         # Moving a little towards the middle keeps the plane off the facets that lie in it.
         nudge = np.copysign(1e-7 * (upper - lower)[axis], (lower + upper)[axis] / 2 - level)
         cells, polygons = _slice(vertices, axis, level + nudge)
         if not total(domain.comm, np.array(len(cells))):
             raise InputError(f"the plane {name} = {level:g} misses the domain")
-        return cls(
-            domain, cells, polygons, [i for i in range(3) if i != axis], f"{name} = {level:g}"
-        )
+        axes = [i for i in range(3) if i != axis]
+        return cls(domain, cells, polygons, axes, f"{name} = {level:g}", level + nudge)
 
     def gather(self, values: NDArray) -> NDArray:
         """Join the ranks' arrays on rank 0. The others get an empty one."""
@@ -88,6 +88,14 @@ class Section:
         values = function.eval(triangles.mean(axis=1), cells).reshape(-1, size)
         shown = values[:, 0] if size == 1 else np.linalg.norm(values, axis=1)
         return self.gather(triangles[..., self.axes]), self.gather(shown)
+
+
+def _read_plane(plane: tuple[str, float]) -> tuple[int, float]:
+    try:
+        name, level = plane
+        return ("x", "y", "z").index(name), float(level)
+    except (TypeError, ValueError):
+        raise InputError(f"plane must be like ('z', 0.5), not {plane!r}") from None
 
 
 def _slice(vertices: NDArray, axis: int, level: float) -> tuple[NDArray, NDArray]:
