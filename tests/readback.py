@@ -31,7 +31,9 @@ def read_bp(path):
     with adios2.FileReader(str(path)) as file:
         schema = ElementTree.fromstring(file.read_attribute("vtk.xml"))
         names = {array.get("Name") for array in schema.find(".//PointData")} - {"TIME"}
-        for block in range(len(file.all_blocks_info("geometry")[0])):
+        for block, info in enumerate(file.all_blocks_info("geometry")[0]):
+            if info["Count"].startswith("0"):  # A rank without cells.
+                continue
             grid = vtkUnstructuredGrid()
             grid.SetPoints(points_of(file.read("geometry", block_id=block)))
             kind = int(np.ravel(file.read("types"))[0])
