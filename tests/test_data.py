@@ -177,6 +177,7 @@ MASKED = np.ma.masked_greater([1.0, 9e36], 2)
         ({"viscosity": mf.Grid([MASKED], (0, 0), (1, 1))}, r"masked at \(.*, 0\.[5-9]"),
         ({"viscosity": lambda x: MASKED[(x[0] > 0.5).astype(int)]}, "positive.* nan"),
         ({"viscosity": lambda x: x[0] / np.max(x[0])}, "depends on the other points"),
+        ({"viscosity": lambda x: 1 + np.linalg.norm(x)}, "need axis=0"),
         ({"force": MASKED}, "force must be finite"),
         ({"force": (0, MASKED[1])}, "force must be finite"),
         ({"boundary": {"*": mf.Velocity(lambda x: (1 if x[0] == 0 else 0, 0))}}, "other values"),

@@ -151,11 +151,27 @@ class Numeric:
                 f"the function given for {self.name} fails both on UFL's x "
                 f"({self.not_symbolic!r}) and on NumPy points ({error!r})"
             ) from error
+        if self._mixes_points(x, values):
+            raise InputError(
+                f"the function given for {self.name} makes one value of all its points, which are "
+                "the columns of x; np.linalg.norm and np.sum need axis=0"
+            )
         d = self.mesh.geometry.dim
         if values.shape[:-1] == (d * d,) and (d, d) in shapes:  # As DOLFINx takes it.
             values = values.reshape(d, d, -1)
         require_shape(self.name, values.shape[:-1], shapes)
         return np.moveaxis(values, -1, 0).reshape(len(cells), len(nodes), *values.shape[:-1]).copy()
+
+    def _mixes_points(self, x: NDArray, values: NDArray) -> bool:
+        """Tell whether values that are all alike change when the function gets fewer points."""
+        if not (values == values[..., :1]).all():
+            return False
+        try:
+            alone, again = (stack(self.function(x[:1].T), 1) for _ in range(2))
+        except Exception:
+            return False
+        repeats = np.array_equal(alone, again)
+        return repeats and not np.allclose(alone, values[..., :1], atol=0)
 
 
 def places(mesh: Mesh, cells: NDArray, nodes: NDArray) -> NDArray[np.float64]:
