@@ -63,11 +63,17 @@ class Slip(Condition):
 
 
 class Flux(Condition):
-    """The outward normal velocity is given: u.n = value. Without a value, a sealed wall."""
+    """The outward normal velocity is given: u.n = value. Without a value, a sealed wall.
+
+    In viscous flow, the tangential velocity is zero.
+    """
 
 
 class Pressure(Condition):
-    """The pressure is given: p = value."""
+    """The pressure is given: p = value.
+
+    In viscous flow, the normal stress is -value and the tangential velocity is zero.
+    """
 
 
 type Boundary = Mapping[Key | tuple[Key, ...], Condition]
@@ -95,6 +101,14 @@ class Patch:
     def value(self) -> Expr:
         """The condition's value, in UFL."""
         return self._sample()
+
+    def within(self, facets: NDArray) -> "Patch":
+        """Return the share of the patch that lies on some facets."""
+        chosen = np.isin(self.facets, facets)
+        ds = forms.on_sides(self.ds.ufl_domain(), self.ds.subdomain_id(), self.sides[chosen])
+        return Patch(
+            self.condition, self.facets[chosen], self.sides[chosen], ds, lambda: self.value
+        )
 
 
 def divide(data: Sampler, boundary: Boundary) -> list[Patch]:

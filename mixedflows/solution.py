@@ -2,16 +2,16 @@
 
 import gc
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 from petsc4py import PETSc
 
 import numpy as np
-import ufl
 from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
+from mixedflows import quantities
 from mixedflows.domain import geometry
-from mixedflows.domain.domain import record_of
 from mixedflows.domain.protocol import Refinable
 from mixedflows.domain.tags import Key
 from mixedflows.exceptions import InputError, check_integer, listing
@@ -19,7 +19,7 @@ from mixedflows.fem import forms
 from mixedflows.fem.evaluation import values_at
 from mixedflows.models.base import Exact, Model
 from mixedflows.models.registry import unknown_method
-from mixedflows.parallel import total, warn
+from mixedflows.parallel import warn
 from mixedflows.schemes.base import Scheme
 from mixedflows.solvers.problem import Options, Statistics, UndefinedError
 
@@ -101,29 +101,30 @@ class Solution:
             part: A part, or a tuple of parts.
             out_of: A region to count out of instead. The part must lie on its boundary.
         """
-        scheme, mesh = self._scheme, self._scheme.mesh
-        facets = scheme.facets(part)
-        facets = facets[facets < geometry.owned(mesh, scheme.dim - 1)]
-        ds = forms.on_sides(
-            mesh, 1, geometry.sides(mesh, facets, _upstream(scheme, facets, out_of))
-        )
-        normal_velocity = ufl.dot(scheme.conservative_velocity(), scheme.n)
-        return scheme.integrate(flux=normal_velocity * ds(degree=scheme.degree + 1))["flux"]
+        return self._scheme.integrate(flux=quantities.flux(self._scheme, part, out_of))["flux"]
 
     def force(self, part: Key | tuple[Key, ...]) -> NDArray[np.float64]:
         """Return the force that the fluid exerts on a part of the boundary, or on several."""
         scheme = self._scheme
-        facets = scheme.facets(part)
-        if total(scheme.mesh.comm, ~record_of(scheme.domain).exterior[facets]):
-            raise InputError(f"part {part!r} lies inside the fluid; a force acts on the boundary")
-        pieces = []
-        for label, patch in enumerate(scheme.patches, start=1):
-            ds = forms.on_sides(scheme.mesh, label, patch.sides[np.isin(patch.facets, facets)])
-            pieces.append((scheme.traction(patch), ds(degree=scheme.fine)))
-        components = {
-            x: sum(-t[i] * ds for t, ds in pieces) for i, x in enumerate("xyz"[: scheme.dim])
-        }
-        return np.array(list(scheme.integrate(**components).values()))
+        along = forms.constant(scheme.mesh, np.zeros(scheme.dim))
+        work, components = quantities.force(scheme, part, along), []
+        for axis in np.eye(scheme.dim):
+            along.value = axis
+            components.append(scheme.integrate(work=work)["work"])
+        return np.array(components)
+
+    def mean(self, field: str, where: Key | tuple[Key, ...] | None = None) -> Any:
+        """Return the mean of a field: a number, or an array for a vector or tensor.
+
+        Args:
+            field: The field's name.
+            where: A part or a region, or a tuple of either. Default: the whole domain.
+        """
+        shape = self.fields.require(field).ufl_shape
+        integrals, size = quantities.integrals(self._scheme, field, where)
+        named = {str(i): integral for i, integral in enumerate([size, *integrals])}
+        measure, *values = self._scheme.integrate(**named).values()
+        return (np.reshape(values, shape) if shape else values[0]) / measure
 
     def at(self, name: str, points: ArrayLike) -> NDArray[np.float64]:
         """Return a field's values at points. Where cells meet, the value is their mean.
@@ -219,7 +220,7 @@ def solve_scheme(scheme: Scheme, options: Options) -> Solution:
 
 def warn_of_accuracy(solution: Solution) -> None:
     """Warn if a solution that goes to the user is likely to be far off."""
-    if message := solution._scheme.accuracy_warning():
+    for message in solution._scheme.accuracy_warnings():
         warn(solution.domain.comm, message)
 
 
@@ -242,25 +243,3 @@ def _collect_garbage(cells: int) -> None:
         gc.collect()
         _uncollected.clear()
     _uncollected.append(cells)
-
-
-def _upstream(scheme: Scheme, facets: NDArray, out_of: Key | None) -> NDArray[np.int32]:
-    """Choose the cell that the flux through each facet counts out of."""
-    mesh = scheme.mesh
-    first, second = geometry.facet_cells(mesh, facets).T
-    if out_of is not None:
-        inside = record_of(scheme.domain).regions.mask(out_of)
-        if total(mesh.comm, inside[first] == (inside[second] & (first != second))):
-            raise InputError(f"the part does not lie on the boundary of region {out_of!r}")
-        return np.where(inside[first], first, second)
-    rank = scheme.flux_order()
-    normals = geometry.outward_area_vectors(mesh, facets, first)
-    facing = mesh.comm.allreduce(np.abs(normals[first != second]).sum(axis=0))
-    # Tilting the axis a little settles the facets that lie along it.
-    direction = 1e-6 ** np.argsort(
-        np.argsort(-(facing / (facing.max() or 1)).round(8), stable=True)
-    )
-    forward = np.where(
-        rank[first] == rank[second], normals @ direction > 0, rank[first] < rank[second]
-    )
-    return np.where(forward, first, second)

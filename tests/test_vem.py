@@ -140,7 +140,9 @@ def test_fluxes_and_forces_balance():
     solution = mf.solve(model, mesh)
     assert [solution.flux(part) for part in mesh.parts] == pytest.approx([-1, 1, 0, 0], abs=1e-9)
     scheme = solution._scheme
-    drag = scheme.integrate(**{"xy"[i]: scheme.drag(scheme.u)[i] * scheme.dx(0) for i in (0, 1)})
+    drag = scheme.integrate(
+        **{"xy"[i]: scheme.laws.drag(scheme.u)[i] * scheme.dx(0) for i in (0, 1)}
+    )
     held = solution.force(("left", "bottom", "top"))
     assert held == pytest.approx([-drag["x"], 2 - drag["y"]], rel=1e-8)
 

@@ -94,6 +94,12 @@ def area_vectors(facets: NDArray) -> NDArray[np.float64]:
     return np.cross(edges[:, 0], edges[:, 1]) / 2
 
 
+def unit_normals(mesh: Mesh, facets: NDArray) -> NDArray[np.float64]:
+    """Return a normal of length one of each facet, of either sign."""
+    normals = area_vectors(corners(mesh, mesh.topology.dim - 1, facets))
+    return normals / np.linalg.norm(normals, axis=1, keepdims=True)
+
+
 def outward_area_vectors(mesh: Mesh, facets: NDArray, cells: NDArray) -> NDArray[np.float64]:
     """Return each facet's area vector, pointing out of the cell given for it."""
     d = mesh.topology.dim

@@ -75,7 +75,8 @@ def estimate(solution: Solution, *, estimator: str = "scaled") -> Estimate:
     Args:
         solution: What `solve` returned.
         estimator: "scaled" estimates the error in the energy norm, in any units. "paper" is the
-            estimator of the model's paper. "guaranteed" is an upper bound, for linear Darcy flow.
+            estimator of the model's paper, and "balanced" a variant of it for `BrinkmanDarcy`.
+            "guaranteed" is an upper bound, for linear Darcy flow.
     """
     scheme = scheme_of(solution)
     result = find_estimator(scheme, estimator)(scheme)

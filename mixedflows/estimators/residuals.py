@@ -15,6 +15,9 @@ from mixedflows.fem import forms
 from mixedflows.fem.forms import Expr, square, tangential
 from mixedflows.schemes.base import Scheme
 
+CELL_WEIGHT, JUMP_WEIGHT = 1 / 12, 1 / 32
+"""The scaled estimators' constants at degree 0, fitted for an effectivity near one."""
+
 
 class Residuals:
     """Builds and evaluates the terms of an estimator.
@@ -39,12 +42,12 @@ class Residuals:
     def scaled_weights(self) -> tuple[Expr, Expr]:
         """The weights of a derivative in a cell, and of a jump (beside h_e), in scaled estimators.
 
-        They fall with the degree as inverse inequalities do. Their constants are fitted, so that
-        the effectivity on smooth flows is near one.
+        They fall with the degree as inverse inequalities do.
         """
         order = self.scheme.degree + 1
         cell, facet = (
-            forms.constant(self.scheme.mesh, c) for c in (order**-4 / 12, order**-1 / 32)
+            forms.constant(self.scheme.mesh, c)
+            for c in (CELL_WEIGHT / order**4, JUMP_WEIGHT / order)
         )
         return cell * self.h**2, facet
 

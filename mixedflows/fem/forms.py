@@ -13,6 +13,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.checks import is_cellwise_constant
 from ufl.core.expr import Expr
 
+from mixedflows.domain import geometry
 from mixedflows.fem import jit
 from mixedflows.parallel import synchronize
 
@@ -71,11 +72,36 @@ def assemble(
     return vectors
 
 
+def integrate_by_cell(
+    cellwise: fem.FunctionSpace, *integrals: Callable[[Expr], ufl.Form]
+) -> list[NDArray[np.float64]]:
+    """Evaluate integrals, given as functions of a cell's indicator, in each owned cell."""
+    z = ufl.TestFunction(cellwise)
+    vectors = assemble(cellwise.mesh, [integral(z) for integral in integrals])
+    return [by_cell(cellwise, vector).ravel() for vector in vectors]
+
+
+def by_cell(space: fem.FunctionSpace, vector: NDArray) -> NDArray[np.float64]:
+    """Arrange a discontinuous space's vector as (owned cells, nodes, components)."""
+    owned = geometry.owned(space.mesh, space.mesh.topology.dim)
+    return vector.reshape(-1, space.dofmap.bs)[space.dofmap.list[:owned]]
+
+
 def dg_space(
-    mesh: Mesh, degree: int, shape: tuple[int, ...] = (), *, interior: bool = False
+    mesh: Mesh,
+    degree: int,
+    shape: tuple[int, ...] = (),
+    *,
+    interior: bool = False,
+    modal: bool = False,
 ) -> fem.FunctionSpace:
-    """Return discontinuous P_degree; with `interior`, its nodes keep off the facets."""
+    """Return discontinuous P_degree.
+
+    With `interior`, its nodes keep off the facets. With `modal`, its basis is orthonormal on the
+    reference cell and ordered by degree, so that the first coefficient holds the mean.
+    """
     variant = basix.LagrangeVariant.gl_centroid if interior else basix.LagrangeVariant.gll_warped
+    variant = basix.LagrangeVariant.legendre if modal else variant
     cell = mesh.basix_cell()
     return fem.functionspace(
         mesh, basix.ufl.element("DG", cell, degree, variant, shape=shape or None)
@@ -116,6 +142,23 @@ def tangential(value: Expr, normal: Expr) -> Expr:
     """Return the tangential part of a vector, or of each row of a tensor."""
     along = ufl.dot(value, normal)
     return value - (ufl.outer(along, normal) if along.ufl_shape else along * normal)
+
+
+def isotropic(value: Expr) -> Expr:
+    """Return a scalar as it is, and of a tensor the geometric mean of its eigenvalues."""
+    return ufl.det(value) ** (1 / value.ufl_shape[0]) if value.ufl_shape else value
+
+
+def trace_free(entries: Expr) -> Expr:
+    """Return the tensor of trace zero that has these entries, row by row, and one more."""
+    d = round((len(entries) + 1) ** 0.5)
+    flat = [*entries, -sum(entries[i * (d + 1)] for i in range(d - 1))]
+    return ufl.as_tensor([flat[i * d : (i + 1) * d] for i in range(d)])
+
+
+def side_scale(mesh: Mesh) -> Expr:
+    """Return the area element of a side. With it as weight, Piola-mapped traces stay orthogonal."""
+    return ufl.classes.FacetJacobianDeterminant(mesh)
 
 
 def vanishes(form: ufl.Form) -> bool:

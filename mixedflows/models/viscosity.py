@@ -81,8 +81,14 @@ def check_law(law: Law) -> None:
             )
 
 
-def express(mesh: Mesh, law: Law, s: Expr) -> Expr:
-    """Write a law in UFL, at a constant s. Its numbers become constants too."""
+def express(mesh: Mesh, law: Law) -> Callable[[Expr], Expr]:
+    """Write a law in UFL. Its numbers become constants, so that other values share its code."""
+    s = forms.constant(mesh, 0)
+    value = _at_constant(mesh, law, s)
+    return lambda shear: ufl.replace(value, {s: shear})
+
+
+def _at_constant(mesh: Mesh, law: Law, s: Expr) -> Expr:
     try:
         return _Traced.operand(mesh, law(_Traced(mesh, s)) if callable(law) else law)
     except Exception as not_numpy:

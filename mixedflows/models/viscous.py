@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from mixedflows.conditions import Outlet, PseudoTraction, Slip, Velocity
+from mixedflows.conditions import Outlet, Pressure, PseudoTraction, Slip, Velocity
 from mixedflows.models.base import Model
 
 
@@ -10,4 +10,4 @@ from mixedflows.models.base import Model
 class ViscousModel(Model):
     """A model of viscous flow."""
 
-    conditions = (Velocity, Outlet, PseudoTraction, Slip)
+    conditions = (Velocity, Outlet, PseudoTraction, Slip, Pressure)

@@ -1,9 +1,10 @@
 """What every scheme provides, and what it can use."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, Self, override
+from typing import Any, override
 
 import numpy as np
 import ufl
@@ -14,7 +15,6 @@ from numpy.typing import NDArray
 from mixedflows.conditions import Condition, Patch, divide
 from mixedflows.data.sampler import Sampler
 from mixedflows.data.values import Data, Derived
-from mixedflows.domain import geometry
 from mixedflows.domain.domain import Domain, record_of
 from mixedflows.domain.protocol import Refinable
 from mixedflows.domain.tags import Key
@@ -25,6 +25,18 @@ from mixedflows.fem.forms import Expr
 from mixedflows.models.base import Exact, Model
 from mixedflows.solvers.driver import Solver
 from mixedflows.solvers.problem import Options, Problem, Statistics
+
+
+@dataclass(frozen=True, eq=False)
+class Recipe:
+    """How to make a field, together with the field in terms of the unknowns."""
+
+    value: Expr
+    make: Callable[[], fem.Function]
+
+    def __call__(self) -> fem.Function:
+        """Make the field. Collective."""
+        return self.make()
 
 
 class Scheme[M: Model](ABC):
@@ -60,7 +72,7 @@ class Scheme[M: Model](ABC):
 
     @abstractmethod
     def problem(self) -> Problem:
-        """State the discrete equations."""
+        """State the discrete equations, and change nothing."""
 
     @abstractmethod
     def fields(self) -> dict[str, Callable[[], fem.Function]]:
@@ -104,11 +116,11 @@ class Scheme[M: Model](ABC):
         """Gather an estimator's indicators into the owned cells of `marked_mesh`."""
         return indicators
 
-    def accuracy_warning(self) -> str | None:
+    def accuracy_warnings(self) -> Iterator[str]:
         """Say why the solution is likely to be far off, if it is. Collective."""
-        return None
+        yield from ()
 
-    def start_from(self, coarser: Self) -> None:  # noqa: B027
+    def start_from(self, coarser: "Scheme") -> None:  # noqa: B027
         """Take the first guess of a nonlinear solve from the solution on another mesh."""
 
     def solve(self, options: Options) -> Statistics:
@@ -160,7 +172,10 @@ class Scheme[M: Model](ABC):
 
     def field(self, value: Expr, degree: int) -> Callable[[], fem.Function]:
         """Say how to get an expression as a discontinuous function."""
-        return lambda: forms.interpolate(forms.dg_space(self.mesh, degree, value.ufl_shape), value)
+        return Recipe(
+            value,
+            lambda: forms.interpolate(forms.dg_space(self.mesh, degree, value.ufl_shape), value),
+        )
 
     def integrate(self, **integrals: ufl.Form) -> dict[str, float]:
         """Evaluate integrals over all ranks."""
@@ -176,22 +191,8 @@ class Scheme[M: Model](ABC):
         return forms.constant(self.mesh, integral / self.domain.measure())
 
     def copy_from(self, source: fem.Function, target: fem.Function) -> None:
-        """Fill a discontinuous unknown from its like on another mesh."""
+        """Fill a discontinuous unknown from a function on another mesh."""
         target.x.array[:] = transfer(source, target.function_space)[0].x.array
-
-    def require_in_every_piece(self, cells: NDArray, kinds: str) -> None:
-        """Refuse a domain in several pieces unless each has one of the given local cells."""
-        count, piece = record_of(self.domain).pieces
-        if count > 1:
-            held = self.mesh.comm.allreduce(np.bincount(piece[cells], minlength=count)) > 0
-            self.refuse_pieces(~held, f"the pressure there needs {kinds} on part of its boundary")
-
-    def refuse_pieces(self, bad: NDArray[np.bool_], why: str) -> None:
-        """Refuse the problem if any piece of the domain is flagged, and say where that is."""
-        count, piece = record_of(self.domain).pieces
-        if place := geometry.describe_first(self.mesh, self.dim, np.flatnonzero(bad[piece])):
-            where = f" in the piece of the domain at {place}"
-            raise InputError(f"the flow is undetermined{where if count > 1 else ''}: {why}")
 
 
 class _SchemeData(Sampler):

@@ -13,7 +13,11 @@ from mixedflows.conditions import Patch
 from mixedflows.domain import geometry
 from mixedflows.fem import forms
 from mixedflows.fem.forms import Expr
+from mixedflows.parallel import synchronize
 from mixedflows.schemes.base import Scheme
+
+DIVERGENCE_WEIGHT = 100
+"""How much more a lift's divergence counts than its values, on the reference cell."""
 
 
 def potential(scheme: Scheme, gradient: Expr, value: Expr) -> fem.Function:
@@ -26,7 +30,7 @@ def potential(scheme: Scheme, gradient: Expr, value: Expr) -> fem.Function:
     space = forms.dg_space(mesh, k + 1, value.ufl_shape)
     v, dx = ufl.TestFunction(space), scheme.dx(scheme.fine)
     slopes, means = (
-        _by_cell(space, vector)
+        forms.by_cell(space, vector)
         for vector in forms.assemble(
             mesh,
             [ufl.inner(gradient, ufl.grad(v)) * dx, ufl.inner(value, v) * dx],
@@ -70,9 +74,42 @@ def facet_means(scheme: Scheme, gradient: Expr, u: Expr) -> fem.Function:
         ufl.inner(value, ufl.TestFunction(space)) * scheme.dx(scheme.fine)
         for value, space in zip(averaged, spaces, strict=True)
     ]
-    level, slope = map(_by_cell, spaces, forms.assemble(mesh, integrals, scheme.entity_maps))
+    level, slope = map(forms.by_cell, spaces, forms.assemble(mesh, integrals, scheme.entity_maps))
     values = level + (vertices - centres[:, None]) @ slope.reshape(-1, d, d).transpose(0, 2, 1)
     return forms.from_cell_values(forms.dg_space(mesh, 1, (d,)), values / volumes)
+
+
+def normal_lifts(
+    scheme: Scheme, sides: NDArray, values: Sequence[Expr]
+) -> tuple[ufl.Measure, *tuple[fem.Function, ...]]:
+    """Find broken Raviart-Thomas fields with given normal components on some sides of cells.
+
+    They have no flux through any other side. Testing a cell's own equations with one yields the
+    trace that a hybridised scheme would have as its multiplier.
+
+    Returns:
+        The measure of the cells in which the fields are not zero, and then the fields.
+    """
+    mesh, n, d = scheme.mesh, scheme.n, scheme.dim
+    variant = basix.LagrangeVariant.legendre
+    broken = basix.ufl.element("RT", mesh.basix_cell(), 1, variant, discontinuous=True)
+    space = fem.functionspace(mesh, broken)
+    ds = forms.on_sides(mesh, 1, sides)(degree=scheme.fine)
+    v, unit = ufl.TestFunction(space), fem.Function(space)
+    unit.x.array[:] = 1
+    weighted = [
+        value * ufl.dot(v, n) * forms.side_scale(mesh) * ds for value in (ufl.dot(unit, n), *values)
+    ]
+    diagonal, *loads = forms.assemble(mesh, weighted)
+    lifts = [fem.Function(space) for _ in loads]
+    dofs = space.dofmap.list[tuple(sides.T)]
+    # A side may be listed by a rank that holds its cell as a ghost.
+    flags = np.bincount(dofs, minlength=len(diagonal)).astype(float)
+    used = synchronize(space.dofmap.index_map, flags, add=True) > 0
+    for field, load in zip(lifts, loads, strict=True):
+        field.x.array[used] = load[used] / diagonal[used]
+    cells = np.flatnonzero(used[space.dofmap.list[: geometry.owned(mesh, d)]].any(axis=1))
+    return forms.on_cells(mesh, 1, cells)(degree=scheme.fine), *lifts
 
 
 def lift(scheme: Scheme, fluxes: Sequence[tuple[Patch, Expr]]) -> fem.Function:
@@ -100,7 +137,7 @@ def lift(scheme: Scheme, fluxes: Sequence[tuple[Patch, Expr]]) -> fem.Function:
     values, *derivatives = element.tabulate(1, points)
     divergences = sum(derivative[..., i] for i, derivative in enumerate(derivatives))
     norm = np.einsum("q,qia,qja->ij", weights, values, values)
-    norm += 100 * np.einsum("q,qi,qj->ij", weights, divergences, divergences)
+    norm += DIVERGENCE_WEIGHT * np.einsum("q,qi,qj->ij", weights, divergences, divergences)
     inside, dofs = element.entity_dofs[d][0], space.dofmap.list[sides[:, 0]]
     extension = -np.linalg.solve(norm[np.ix_(inside, inside)], norm[inside])
     result.x.array[dofs[:, inside]] = result.x.array[dofs] @ extension.T
@@ -109,9 +146,3 @@ def lift(scheme: Scheme, fluxes: Sequence[tuple[Patch, Expr]]) -> fem.Function:
 
 def _vertices(scheme: Scheme) -> NDArray[np.float64]:
     return geometry.corners(scheme.mesh, scheme.dim, slice(geometry.owned(scheme.mesh, scheme.dim)))
-
-
-def _by_cell(space: fem.FunctionSpace, vector: NDArray) -> NDArray[np.float64]:
-    """Arrange a discontinuous space's vector as (owned cells, nodes, components)."""
-    owned = geometry.owned(space.mesh, space.mesh.topology.dim)
-    return vector.reshape(-1, space.dofmap.bs)[space.dofmap.list[:owned]]

@@ -52,17 +52,17 @@ def paper_terms(s: CoupledScheme, r: Residuals, weight: Expr) -> dict[str, ufl.F
     counted = 1 - ufl.jump(s.chi) ** 2 if isinstance(s, MortarScheme) else 1
     terms = {
         "mass": r.cells(shared.mass(s)),
-        "gradient": r.cells(r.h**2 * square(s.gradient - grad(s.p))),
-        "curl": r.cells(weight * r.h**2 * curl_squared(s.gradient)),
-        "jump": r.facets(counted * harmonic(weight) * r.tangential_jump(s.gradient)),
+        "gradient": r.cells(r.h**2 * square(s.pressure_gradient - grad(s.p))),
+        "curl": r.cells(weight * r.h**2 * curl_squared(s.pressure_gradient)),
+        "jump": r.facets(counted * harmonic(weight) * r.tangential_jump(s.pressure_gradient)),
         "vorticity": r.cells(r.h**2 * (vorticity(s) + vorticity_divergence(s))),
         "vorticity_jump": r.facets(velocity_jump(s, r) + vorticity_jump(s)),
-        "boundary_gradient": r.boundary(shared.boundary_gradient(s, s.gradient)),
+        "boundary_gradient": r.boundary(shared.boundary_gradient(s, s.pressure_gradient)),
         "boundary_pressure": r.boundary(shared.boundary_pressure(s)),
     }
     if isinstance(s, MortarScheme):
         brinkman, darcy = (forms.on_sides(s.mesh, *pair) for pair in enumerate(s.interface_sides))
-        slope = square(tangential(s.gradient, s.n) - s.multiplier.gradient())
+        slope = square(tangential(s.pressure_gradient, s.n) - s.multiplier.gradient())
         mismatch = weight * slope + (s.p - s.multiplier.function) ** 2
         terms["multiplier"] = r.sides(mismatch, brinkman) + r.sides(mismatch, darcy)
         terms["normal_jump"] = r.sides(dot(s.jump, s.n) ** 2, brinkman)
@@ -90,7 +90,7 @@ def scaled(s: CoupledScheme) -> Estimate:
     cell, facet = r.scaled_weights
     lesser = ufl.min_value(alpha * cell, s.nu)
     jumps = harmonic(lesser / cell) * velocity_jump(s, r) + harmonic(s.nu) * vorticity_jump(s)
-    terms = shared.scaled_terms(s, r, s.gradient, alpha) | {
+    terms = shared.scaled_terms(s, r, s.pressure_gradient, alpha) | {
         "vorticity": r.cells(lesser * vorticity(s) + s.nu * cell * vorticity_divergence(s)),
         "vorticity_jump": r.facets(facet * jumps),
         "boundary_vorticity": boundary_vorticity(s, r, facet * s.nu, facet * s.nu**2 / alpha),

@@ -14,13 +14,16 @@ from mixedflows.schemes.porous.darcy import DarcyScheme, MultiplierScheme
 def theta_terms(s: DarcyScheme, r: Residuals) -> dict[str, ufl.Form]:
     """Return the squares that sum to theta^2. Those in p take the scale of the paper's unknown."""
     scale = s.paper_scale**2
-    on_pressure_boundary = shared.boundary_gradient(s, s.gradient), shared.boundary_pressure(s)
+    on_pressure_boundary = (
+        shared.boundary_gradient(s, s.pressure_gradient),
+        shared.boundary_pressure(s),
+    )
     slope, value = (r.boundary((p, scale * f) for p, f in terms) for terms in on_pressure_boundary)
     return {
         "mass": r.cells(shared.mass(s), s.source),
-        "gradient": r.cells(scale * r.h**2 * square(s.gradient - grad(s.p))),
-        "curl": r.cells(scale * r.h**2 * curl_squared(s.gradient)),
-        "jump": r.facets(scale * r.tangential_jump(s.gradient)),
+        "gradient": r.cells(scale * r.h**2 * square(s.pressure_gradient - grad(s.p))),
+        "curl": r.cells(scale * r.h**2 * curl_squared(s.pressure_gradient)),
+        "jump": r.facets(scale * r.tangential_jump(s.pressure_gradient)),
         "boundary_gradient": slope,
         "boundary_pressure": value,
         "flux": r.boundary(shared.flux(s)),
@@ -29,7 +32,7 @@ def theta_terms(s: DarcyScheme, r: Residuals) -> dict[str, ufl.Form]:
 
 def multiplier_gradient(s: MultiplierScheme) -> ufl.core.expr.Expr:
     """|(r - grad lambda)_t|^2, where the flux is given."""
-    return square(tangential(s.gradient, s.n) - s.multiplier.gradient())
+    return square(tangential(s.pressure_gradient, s.n) - s.multiplier.gradient())
 
 
 @estimator(DarcyScheme, "paper")
@@ -55,11 +58,11 @@ def theta_with_multiplier(s: MultiplierScheme) -> Estimate:
 def scaled(s: DarcyScheme) -> Estimate:
     """Estimate the error in the energy norm."""
     r, alpha = shared.residuals(s), s.isotropic_alpha
-    terms = shared.scaled_terms(s, r, s.gradient, alpha)
+    terms = shared.scaled_terms(s, r, s.pressure_gradient, alpha)
     cell, facet = r.scaled_weights
     if s.model.barus:  # The error of p then acts on the flow as a force.
         coupling = s.gamma**2 * square(s.force) / alpha
-        terms["gradient"] = r.cells(cell * coupling * square(s.gradient - grad(s.p)))
+        terms["gradient"] = r.cells(cell * coupling * square(s.pressure_gradient - grad(s.p)))
     if isinstance(s, MultiplierScheme):
         slope = 2 * facet / alpha * multiplier_gradient(s)
         terms["multiplier_gradient"] = r.boundary((patch, slope) for patch in s.on(Flux))

@@ -41,7 +41,7 @@ def guaranteed(s: DarcyScheme) -> Estimate:
     """Bound the error in the energy norm from above."""
     pressure = continuous_pressure(s)
     r = Residuals(s, forms.quadrature(2 * pressure.ufl_element().degree - 2, s.alpha, s.force))
-    mismatch = s.gradient - grad(pressure)
+    mismatch = s.pressure_gradient - grad(pressure)
     missed = ((p, (p.value - pressure) ** 2) for p in s.on(Pressure))
     inverse = (2 * pressure.ufl_element().degree) ** 2 / (s.isotropic_alpha * r.h_facet**2)
     squares = r.evaluate(

@@ -3,62 +3,67 @@
 import ufl
 from ufl import div, dot, grad
 
-from mixedflows.conditions import Outlet, Patch, PseudoTraction, Slip, Velocity
+from mixedflows.conditions import Outlet, Patch, Pressure, PseudoTraction, Slip, Velocity
 from mixedflows.estimators import singular_data
 from mixedflows.estimators.estimate import Estimate, estimator
 from mixedflows.estimators.residuals import Residuals, curl_squared, harmonic
 from mixedflows.fem import forms
 from mixedflows.fem.forms import Expr, square, tangential
 from mixedflows.schemes.pseudostress.base import Pseudostress
+from mixedflows.schemes.pseudostress.stress import StressScheme
 
 
-def residuals(scheme: Pseudostress) -> Residuals:
+def residuals(scheme: StressScheme) -> Residuals:
     """Choose a quadrature that is exact for |G|^2 if the coefficients are constant in each cell."""
-    return Residuals(scheme, forms.quadrature(2 * scheme.field_degree, *scheme.coefficients))
+    return Residuals(scheme, forms.quadrature(2 * scheme.field_degree, scheme.laws.at_rest))
 
 
-def momentum(s: Pseudostress) -> Expr:
+def momentum(s: StressScheme) -> Expr:
     """|f + div sigma - R(u)|^2, in a cell."""
-    return square(s.force + div(s.sigma) - s.drag(s.u))
+    return square(s.force + div(s.sigma) - s.laws.drag(s.u))
 
 
-def gradient(s: Pseudostress) -> Expr:
+def gradient(s: StressScheme) -> Expr:
     """|grad u - G|^2, in a cell."""
-    return square(grad(s.u) - s.gradient)
+    return square(grad(s.u) - s.velocity_gradient)
 
 
-def boundary_gradient(s: Pseudostress) -> list[tuple[Patch, Expr]]:
-    """|(grad g - G)_t|^2 where u = g; |(G^T n)_t|^2 where u.n = 0."""
-    given = [(p, square(tangential(grad(p.value) - s.gradient, s.n))) for p in s.on(Velocity)]
-    return given + [(p, square(tangential(dot(s.n, s.gradient), s.n))) for p in s.on(Slip)]
+def boundary_gradient(s: StressScheme) -> list[tuple[Patch, Expr]]:
+    """|(grad g - G)_t|^2 where u = g; |(G^T n)_t|^2 where u.n = 0; |G_tt|^2 where u_t = 0."""
+    given = [
+        (p, square(tangential(grad(p.value) - s.velocity_gradient, s.n))) for p in s.on(Velocity)
+    ]
+    given += [(p, square(tangential(s.surface_gradient(p).T, s.n))) for p in s.on(Pressure)]
+    return given + [(p, square(tangential(dot(s.n, s.velocity_gradient), s.n))) for p in s.on(Slip)]
 
 
-def boundary_velocity(s: Pseudostress) -> list[tuple[Patch, Expr]]:
-    """|g - u|^2 where u = g; |u.n|^2 where u.n = 0."""
+def boundary_velocity(s: StressScheme) -> list[tuple[Patch, Expr]]:
+    """|g - u|^2 where u = g; |u.n|^2 where u.n = 0; |u_t|^2 where u_t = 0."""
     given = [(p, square(p.value - s.u)) for p in s.on(Velocity)]
+    given += [(p, square(tangential(s.u, s.n))) for p in s.on(Pressure)]
     return given + [(p, square(dot(s.u, s.n))) for p in s.on(Slip)]
 
 
-def traction(s: Pseudostress) -> list[tuple[Patch, Expr]]:
+def traction(s: StressScheme) -> list[tuple[Patch, Expr]]:
     """|t - sigma n|^2 where that is given, less (u.n) u at an outlet."""
-    patches = s.on(Outlet, PseudoTraction, Slip)
-    return [(p, square(p.value - s.boundary_residual(p, s.u))) for p in patches]
+    patches = s.on(Outlet, PseudoTraction, Slip, Pressure)
+    return [(p, square(s.given_traction(p) - s.boundary_residual(p, s.u))) for p in patches]
 
 
-def theta_terms(s: Pseudostress, r: Residuals) -> dict[str, ufl.Form]:
+def theta_terms(s: StressScheme, r: Residuals) -> dict[str, ufl.Form]:
     """Return the squares that sum to the Stokes paper's theta^2."""
     return {
         "momentum": r.cells(momentum(s), s.force),
-        "curl": r.cells(r.h**2 * curl_squared(s.gradient)),
+        "curl": r.cells(r.h**2 * curl_squared(s.velocity_gradient)),
         "gradient": r.cells(r.h**2 * gradient(s)),
-        "jump": r.facets(r.tangential_jump(s.gradient)),
+        "jump": r.facets(r.tangential_jump(s.velocity_gradient)),
         "boundary_gradient": r.boundary(boundary_gradient(s)),
         "boundary_velocity": r.boundary(boundary_velocity(s)),
         "traction": r.boundary(traction(s)),
     }
 
 
-def scaled_terms(s: Pseudostress, r: Residuals) -> dict[str, ufl.Form]:
+def scaled_terms(s: StressScheme, r: Residuals) -> dict[str, ufl.Form]:
     """Weigh each residual by the local viscosity nu and drag coefficient alpha.
 
     A cell is in the Stokes regime where alpha h^2 < nu, and in the Darcy regime elsewhere.
@@ -66,10 +71,10 @@ def scaled_terms(s: Pseudostress, r: Residuals) -> dict[str, ufl.Form]:
     (nu, alpha), (cell, facet) = s.energy_weights, r.scaled_weights
     viscous = nu * (ufl.pi * (s.degree + 1) / r.h) ** 2
     return {
-        "momentum": r.cells(momentum(s) / (viscous + alpha), s.force, s.drag(s.u)),
-        "curl": r.cells(nu * cell * curl_squared(s.gradient)),
+        "momentum": r.cells(momentum(s) / (viscous + alpha), s.force, s.laws.drag(s.u)),
+        "curl": r.cells(nu * cell * curl_squared(s.velocity_gradient)),
         "gradient": r.cells(ufl.min_value(alpha * cell, nu) * gradient(s)),
-        "jump": r.facets(facet * harmonic(nu) * r.tangential_jump(s.gradient)),
+        "jump": r.facets(facet * harmonic(nu) * r.tangential_jump(s.velocity_gradient)),
         "velocity_jump": r.facets(facet * harmonic(alpha) * square(ufl.jump(s.u))),
         "boundary_gradient": r.boundary((p, 2 * facet * nu * f) for p, f in boundary_gradient(s)),
         "boundary_velocity": r.boundary(
@@ -89,7 +94,7 @@ def scaled_estimate(r: Residuals, **terms: ufl.Form) -> Estimate:
 
 
 @estimator(Pseudostress, "scaled")
-def scaled(scheme: Pseudostress) -> Estimate:
+def scaled(scheme: StressScheme) -> Estimate:
     """Estimate the error in the energy norm."""
     r = residuals(scheme)
     return scaled_estimate(r, **scaled_terms(scheme, r))

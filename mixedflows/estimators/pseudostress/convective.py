@@ -22,8 +22,8 @@ def theta(s: ConvectiveScheme) -> Estimate:
     integrals = r.evaluate(
         velocity=r.cells((r.h**2 * shared.gradient(s)) ** 2)
         + r.boundary((patch, f**2) for patch, f in shared.boundary_velocity(s)),
-        compatibility=r.cells(r.h**2 * curl_squared(s.gradient))
-        + r.facets(r.tangential_jump(s.gradient))
+        compatibility=r.cells(r.h**2 * curl_squared(s.velocity_gradient))
+        + r.facets(r.tangential_jump(s.velocity_gradient))
         + r.boundary(shared.boundary_gradient(s) + shared.traction(s)),
         momentum=r.cells(shared.momentum(s) ** (2 / 3)),
     )

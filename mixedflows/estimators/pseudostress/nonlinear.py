@@ -7,11 +7,15 @@ from mixedflows.estimators.pseudostress import base as shared
 from mixedflows.estimators.residuals import Residuals
 from mixedflows.fem import forms
 from mixedflows.fem.forms import Expr, square
+from mixedflows.schemes.pseudostress.gradient import GradientScheme
 from mixedflows.schemes.pseudostress.nonlinear import NonlinearScheme
 from mixedflows.schemes.vem.scheme import VirtualScheme
 
+STABILIZATION_WEIGHT = 1 / 8
+"""Fitted, so that the effectivity on polygons is that on triangles."""
 
-def residuals(s: NonlinearScheme) -> Residuals:
+
+def residuals(s: GradientScheme) -> Residuals:
     """On polygons, h is their diameter. Nothing jumps across the facets inside them."""
     r = Residuals(s, 2 * s.field_degree)
     if isinstance(s, VirtualScheme):
@@ -19,13 +23,13 @@ def residuals(s: NonlinearScheme) -> Residuals:
     return r
 
 
-def paper_terms(s: NonlinearScheme, r: Residuals) -> dict[str, ufl.Form]:
+def paper_terms(s: GradientScheme, r: Residuals) -> dict[str, ufl.Form]:
     """Add to the terms of Stokes flow |dev sigma - mu(|t|) t|^2. "momentum" is the paper's L4."""
     stokes = shared.theta_terms(s, r)
     return {**stokes, "law": r.cells(square(s.law_residual(s.pseudostress)), s.t)}
 
 
-def scaled_terms(s: NonlinearScheme, r: Residuals, sigma: Expr) -> dict[str, ufl.Form]:
+def scaled_terms(s: GradientScheme, r: Residuals, sigma: Expr) -> dict[str, ufl.Form]:
     """Add |dev sigma - mu t|^2 / (mu + alpha l^2), with l = h / (pi (k + 1))."""
     mu, alpha = s.energy_weights
     stiffness = mu + alpha * (r.h / (ufl.pi * (s.degree + 1))) ** 2
@@ -34,14 +38,14 @@ def scaled_terms(s: NonlinearScheme, r: Residuals, sigma: Expr) -> dict[str, ufl
 
 
 @estimator(NonlinearScheme, "paper")
-def paper(s: NonlinearScheme) -> Estimate:
+def paper(s: GradientScheme) -> Estimate:
     """Estimate the error of t and u in L2, and of sigma in H(div)."""
     r = residuals(s)
     return r.estimate(**paper_terms(s, r))
 
 
 @estimator(NonlinearScheme, "scaled")
-def scaled(s: NonlinearScheme) -> Estimate:
+def scaled(s: GradientScheme) -> Estimate:
     """Estimate the error in the energy norm."""
     r = residuals(s)
     return shared.scaled_estimate(r, **scaled_terms(s, r, s.sigma))
@@ -62,7 +66,7 @@ def virtual_paper(s: VirtualScheme) -> Estimate:
 @estimator(VirtualScheme, "scaled")
 def virtual_scaled(s: VirtualScheme) -> Estimate:
     """Add S(sigma, sigma) / c, the stabilisation's share of the energy, with a fitted weight."""
-    r, weight = residuals(s), forms.constant(s.mesh, 1 / 8)
+    r, weight = residuals(s), forms.constant(s.mesh, STABILIZATION_WEIGHT)
     stabilization = r.cells(weight * s.stabilization / s.stiffness)
     terms = scaled_terms(s, r, s.projection)
     return shared.scaled_estimate(r, **terms, stabilization=stabilization)

@@ -5,10 +5,10 @@ With alpha = viscosity / permeability, their equations all hold the terms
     (alpha u, v) - (p, div v) = (f, v) - <p_D, v.n>_D
     -(div u, q) = -(s, q)
 
-D is where the pressure is given. On the rest of the boundary u.n is set in the space itself.
+D is where the pressure is given. On the rest of the boundary, u.n is a Dirichlet condition.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import override
 
@@ -25,7 +25,9 @@ from mixedflows.exceptions import InputError
 from mixedflows.fem import forms
 from mixedflows.fem.forms import Expr, square
 from mixedflows.models.porous import PorousModel
+from mixedflows.schemes import diagnostics
 from mixedflows.schemes.base import Scheme
+from mixedflows.schemes.pieces import require_in_every_piece
 from mixedflows.schemes.porous.macro import Split
 
 
@@ -34,8 +36,8 @@ class Porous[M: PorousModel](Scheme[M]):
 
     Attributes:
         alpha: The viscosity over the permeability, a scalar or a tensor.
-        split: The user's domain and its refinement, for the multiplier method.
         mobility: Its inverse.
+        split: The user's domain and its refinement, for the multiplier method.
         imbalance: What quadrature leaves over of a closed domain's sources, in unit volume. It is
             taken off the source evenly.
     """
@@ -86,7 +88,7 @@ class Porous[M: PorousModel](Scheme[M]):
     @property
     def isotropic_alpha(self) -> Expr:
         """The geometric mean of alpha's eigenvalues."""
-        return ufl.det(self.alpha) ** (1 / self.dim) if self.alpha.ufl_shape else self.alpha
+        return forms.isotropic(self.alpha)
 
     def drag_term(self, v: Expr) -> ufl.Form:
         """(alpha u, v)."""
@@ -109,21 +111,26 @@ class Porous[M: PorousModel](Scheme[M]):
             load -= self.boundary_pressure(patch) * dot(v, self.n) * patch.ds(degree=self.fine)
         return load
 
-    def impose_flux(self) -> NDArray:
-        """Set u.n to the projection of its datum on each facet, and return the dofs that took.
+    @cached_property
+    def flux_sides(self) -> NDArray[np.int32]:
+        """The facets on which u.n is a Dirichlet condition, as (cell, local facet) rows."""
+        return np.concatenate([np.zeros((0, 2), np.int32), *(p.sides for p in self.on(Flux))])
+
+    @cached_property
+    def flux_dofs(self) -> NDArray:
+        """The dofs of u on those facets."""
+        return forms.facet_dofs(self.u.function_space, self.flux_sides)
+
+    def impose_dirichlet_data(self) -> None:
+        """Set u.n to the projection of its datum on each facet.
 
         Interpolation would miss the facets' moments, and with them the balance of mass.
         """
-        patches = self.on(Flux)
-        if not patches:
-            return np.zeros(0, dtype=int)
-        pieces = [(patch.value, patch.ds(degree=self.fine)) for patch in patches]
-        sides = np.concatenate([patch.sides for patch in patches])
-        dofs = forms.facet_dofs(self.u.function_space, sides)
-        self.u.x.array[dofs] = self.with_normal_trace(
-            lambda v: sum(g * dot(v, self.n) * ds for g, ds in pieces), sides
-        ).x.array[dofs]
-        return dofs
+        if pieces := [(patch.value, patch.ds(degree=self.fine)) for patch in self.on(Flux)]:
+            given = self.with_normal_trace(
+                lambda v: sum(g * dot(v, self.n) * ds for g, ds in pieces), self.flux_sides
+            )
+            self.u.x.array[self.flux_dofs] = given.x.array[self.flux_dofs]
 
     def with_normal_trace(self, load: Callable[[Expr], ufl.Form], sides: NDArray) -> fem.Function:
         """Find the w in the velocity's space with <w.n, v.n> = load(v) on some facets."""
@@ -137,9 +144,9 @@ class Porous[M: PorousModel](Scheme[M]):
         )
 
     def prepare(self) -> None:
-        """Refuse a problem that has no solution, or many, and choose the first guess."""
-        cells = [patch.sides[:, 0] for patch in self.on(Pressure)]
-        self.require_in_every_piece(np.concatenate([np.zeros(0, int), *cells]), "a Pressure")
+        """Refuse a problem with no solution or many; set the Dirichlet data and the first guess."""
+        require_in_every_piece(self.domain, self.on(Pressure), "a Pressure")
+        self.impose_dirichlet_data()
         if self.closed:
             self._balance()
             return
@@ -168,6 +175,10 @@ class Porous[M: PorousModel](Scheme[M]):
                 "give a Pressure on part of the boundary"
             )
         self.imbalance.value = (produced - leaving) / self.domain.measure()
+
+    @override
+    def accuracy_warnings(self) -> Iterator[str]:
+        yield from diagnostics.force_along_constant_pressure(self, self.on(Pressure))
 
     @override
     def by_marked_cell(self, indicators: NDArray) -> NDArray:

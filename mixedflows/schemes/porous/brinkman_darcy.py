@@ -86,12 +86,19 @@ class CoupledScheme(Porous[BrinkmanDarcy]):
         outer = np.concatenate([patch.sides for patch in self.patches])
         return np.concatenate([self.interface_sides[0], outer[self.inside[outer[:, 0]]]])
 
-    def impose_vorticity(self) -> NDArray:
-        """Interpolate the datum around the Brinkman regions, and return the dofs that took."""
-        space = self.m.function_space
+    @cached_property
+    def rim_dofs(self) -> NDArray:
+        """The dofs of m on those facets."""
         position = np.zeros(len(self.inside), dtype=int)
         position[self._cells] = np.arange(len(self._cells))
-        dofs = forms.facet_dofs(space, np.column_stack([position[self.rim[:, 0]], self.rim[:, 1]]))
+        sides = np.column_stack([position[self.rim[:, 0]], self.rim[:, 1]])
+        return forms.facet_dofs(self.m.function_space, sides)
+
+    @override
+    def impose_dirichlet_data(self) -> None:
+        """Also interpolate the vorticity's datum around the Brinkman regions."""
+        super().impose_dirichlet_data()
+        space, dofs = self.m.function_space, self.rim_dofs
         datum, points = self.nu * self.boundary_vorticity, space.element.interpolation_points
         # Interpolating the expression itself would evaluate it on the wrong mesh's cells.
         values = jit.compile_expression(self.mesh, datum, points).eval(self.mesh, self._cells)
@@ -99,7 +106,6 @@ class CoupledScheme(Porous[BrinkmanDarcy]):
         given.interpolate(lambda x: values.reshape(-1, space.value_size).T)
         given.x.scatter_forward()
         self.m.x.array[dofs] = given.x.array[dofs]
-        return dofs
 
     def vorticity_terms(self, v: Expr, z: Expr) -> ufl.Form:
         """(curl m, v)_B + (u, curl z)_B - (m / viscosity, z)_B."""
@@ -109,12 +115,11 @@ class CoupledScheme(Porous[BrinkmanDarcy]):
 
     def equations(self, v: Expr, q: Expr, z: Expr) -> Problem:
         """State the equations, given the test functions of the velocity, pressure and vorticity."""
-        self.prepare()
         return Problem(
             unknowns=self.unknowns,
             operator=self.drag_term(v) + self.divergence_terms(v, q) + self.vorticity_terms(v, z),
             load=self.load(v, q),
-            fixed={self.u: self.impose_flux(), self.m: self.impose_vorticity()},
+            fixed={self.u: self.flux_dofs, self.m: self.rim_dofs},
             nullspace={self.p: np.ones_like(self.p.x.array)} if self.closed else {},
             entity_maps=self.entity_maps,
         )
@@ -125,6 +130,7 @@ class CoupledScheme(Porous[BrinkmanDarcy]):
 
     @override
     def solve(self, options: Options) -> Statistics:
+        self.prepare()
         statistics = super().solve(options)
         if self.closed:
             self.lower_pressure(float(self.brinkman_mean(self.p)))
@@ -143,7 +149,7 @@ class CoupledScheme(Porous[BrinkmanDarcy]):
     # What follows from the solution.
 
     @cached_property
-    def moment(self) -> fem.Function:
+    def scaled_vorticity(self) -> fem.Function:
         """The unknown m, continued by zero. On the whole mesh, any form can hold it safely."""
         degree, shape = self.degree + 1, self.m.ufl_shape
         broken = forms.interpolate(
@@ -157,18 +163,18 @@ class CoupledScheme(Porous[BrinkmanDarcy]):
     @property
     def vorticity(self) -> Expr:
         """The vorticity, continued by zero."""
-        return self.moment / self.nu
+        return self.scaled_vorticity / self.nu
 
     @property
-    def gradient(self) -> Expr:
+    def pressure_gradient(self) -> Expr:
         """What the equations make of grad p: r = f - alpha u - curl m."""
-        return self.force - self.alpha * self.velocity - curl(self.moment)
+        return self.force - self.alpha * self.velocity - curl(self.scaled_vorticity)
 
     def interface_pressure(self) -> fem.Function:
         """Recover lambda, in P_k on each facet, from <v.n, lambda> = (r, v)_B + (p, div v)_B."""
         sides, dx = self.interface_sides[0], self._dx(degree=self.fine)
         carrier = self.with_normal_trace(
-            lambda v: (inner(self.gradient, v) + self.p * div(v)) * dx, sides
+            lambda v: (inner(self.pressure_gradient, v) + self.p * div(v)) * dx, sides
         )
         surface, entity_map, *_ = create_submesh(self.mesh, self.dim - 1, self.interface)
         legendre = basix.ufl.element(
@@ -203,7 +209,10 @@ class CoupledScheme(Porous[BrinkmanDarcy]):
 
     @override
     def flux_order(self) -> NDArray:
-        return np.minimum(super().flux_order(), 2**32) + 2**33 * ~self.inside
+        """Put all Brinkman cells before all Darcy cells, and each kind in the usual order."""
+        beyond_labels = 2.0**32
+        usual = np.minimum(super().flux_order(), beyond_labels)
+        return np.where(self.inside, usual, usual + 2 * beyond_labels)
 
     @override
     def manufacture(self, exact: Exact) -> Mapping[str | type[Condition], Expr]:
@@ -222,7 +231,9 @@ class CoupledScheme(Porous[BrinkmanDarcy]):
 
     @override
     def energy(self) -> float:
-        return self.norms(energy=self.energy_squared(self.velocity, self.moment))["energy"]
+        return self.norms(energy=self.energy_squared(self.velocity, self.scaled_vorticity))[
+            "energy"
+        ]
 
     @override
     def errors(self, exact: Exact) -> dict[str, float]:
@@ -247,7 +258,7 @@ class CoupledScheme(Porous[BrinkmanDarcy]):
 
 @scheme(BrinkmanDarcy, "multiplier")
 class MortarScheme(CoupledScheme):
-    """The paper's scheme: u.n may jump, and the interface pressure lambda holds it together.
+    """Alvarez, Gatica and Ruiz-Baier (2017): u.n may jump, and the interface pressure joins it.
 
     The velocity is u + chi j, where j has only the Raviart-Thomas dofs of the interface. That is
     the same as one space for each side.

@@ -4,8 +4,8 @@ With P the pressure, the potential p = (1 - exp(-gamma P)) / gamma makes the pro
 
     alpha u + grad p = (1 - gamma p) f,    div u = s
 
-It tends to P as gamma does to zero, and loses no digits on the way. The paper's unknown is
--gamma p.
+It tends to P as gamma does to zero, and loses no digits on the way. The unknown of Gatica,
+Ruiz-Baier and Tierra (2016), called the paper below, is -gamma p.
 """
 
 from collections.abc import Callable, Mapping
@@ -28,7 +28,7 @@ from mixedflows.models.darcy import Darcy
 from mixedflows.models.registry import scheme
 from mixedflows.parallel import warn
 from mixedflows.schemes import reconstruction
-from mixedflows.schemes.base import size
+from mixedflows.schemes.base import Recipe, size
 from mixedflows.schemes.porous.barus import BarusLaw
 from mixedflows.schemes.porous.base import Porous
 from mixedflows.schemes.porous.multiplier import CoarseMultiplier
@@ -56,7 +56,7 @@ class DarcyScheme(Porous[Darcy]):
         return self.law.potential(patch.value)
 
     @property
-    def gradient(self) -> Expr:
+    def pressure_gradient(self) -> Expr:
         """What the equations make of grad p: r = (1 - gamma p) f - alpha u."""
         return (1 - self.gamma * self.p) * self.force - self.alpha * self.u
 
@@ -71,19 +71,18 @@ class DarcyScheme(Porous[Darcy]):
 
     @override
     def problem(self) -> Problem:
-        self.prepare()
         v, q = self.tests()
         return Problem(
             unknowns=self.unknowns,
             operator=self.operator(v, q, self.p),
             load=self.load(v, q),
-            fixed={self.u: self.impose_flux()},
+            fixed={self.u: self.flux_dofs},
             nullspace=self.pressure_mode,
         )
 
     @property
     def pressure_mode(self) -> dict[fem.Function, np.ndarray]:
-        """The change that a closed domain leaves free; where gamma f is not zero, its like."""
+        """The change that a closed domain leaves free, or one near it if gamma f is not zero."""
         return {self.p: np.ones_like(self.p.x.array)} if self.closed else {}
 
     def iterate(self, solver: Solver) -> None:
@@ -92,6 +91,7 @@ class DarcyScheme(Porous[Darcy]):
 
     @override
     def solve(self, options: Options) -> Statistics:
+        self.prepare()
         with Solver(self.problem(), options) as solver:
             self.iterate(solver)
             if self.closed:
@@ -117,11 +117,14 @@ class DarcyScheme(Porous[Darcy]):
     @override
     def fields(self) -> dict[str, Callable[[], fem.Function]]:
         def improved() -> fem.Function:
-            return self.law.pressure_field(reconstruction.potential(self, self.gradient, self.p))
+            return self.law.pressure_field(
+                reconstruction.potential(self, self.pressure_gradient, self.p)
+            )
 
-        fields = {
+        pressure = self.law.pressure(self.p) if self.model.barus else self.p
+        fields: dict[str, Callable[[], fem.Function]] = {
             "velocity": lambda: self.u,
-            "pressure": lambda: self.law.pressure_field(self.p),
+            "pressure": Recipe(pressure, lambda: self.law.pressure_field(self.p)),
             "postprocessed_pressure": improved,
         }
         if self.model.barus:
@@ -180,10 +183,12 @@ class PicardScheme(DarcyScheme):
     TOLERANCE = 1e-10
     LIMIT = 1000
 
-    @cached_property
-    def lagged(self) -> fem.Function:
-        """The potential of the iteration before."""
-        return fem.Function(self.p.function_space)
+    DIVERGED = 1e6
+    """The growth of the change, over the first, at which it is given up."""
+
+    def __init__(self, model: Darcy, domain: Domain, degree: int, method: str | None) -> None:
+        super().__init__(model, domain, degree, method)
+        self.lagged = fem.Function(self.p.function_space)
 
     @override
     def operator(self, v: Expr, q: Expr, p: Expr) -> ufl.Form:
@@ -191,7 +196,7 @@ class PicardScheme(DarcyScheme):
 
     @override
     def iterate(self, solver: Solver) -> None:
-        dx, first = self.dx(2 * self.degree), None
+        dx, changes = self.dx(2 * self.degree), []
         squares = {"change": (self.p - self.lagged) ** 2 * dx, "level": self.p**2 * dx}
         for _ in range(self.LIMIT):
             solver.solve()
@@ -199,7 +204,8 @@ class PicardScheme(DarcyScheme):
             self.lagged.x.array[:] = self.p.x.array
             if change <= self.TOLERANCE * level:
                 return
-            if change > 1e6 * (first := first or change):
+            changes.append(change)
+            if change > self.DIVERGED * changes[0]:
                 break
         raise ConvergenceError(
             f"Picard's iteration did not converge in {solver.statistics.newton_steps} steps ("
@@ -210,20 +216,26 @@ class PicardScheme(DarcyScheme):
 
 @scheme(Darcy, "multiplier")
 class MultiplierScheme(DarcyScheme):
-    """The paper's scheme, where the trace lambda of p on the Flux boundary is a multiplier."""
+    """The paper's scheme, where the trace lambda of p on the Flux boundary is a multiplier.
 
-    @cached_property
-    def multiplier(self) -> CoarseMultiplier:
-        """Lambda, continuous P_(k+1) on the user's mesh."""
+    Attributes:
+        multiplier: Lambda, continuous P_(k+1) on the user's mesh.
+    """
+
+    def __init__(self, model: Darcy, domain: Domain, degree: int, method: str | None) -> None:
+        super().__init__(model, domain, degree, method)
         if not self.on(Flux):
             raise InputError("the multiplier method needs a Flux condition on part of the boundary")
         assert self.split is not None
         facets = np.sort(np.concatenate([patch.facets for patch in self.on(Flux)]))
         given = [(patch.sides, self.boundary_pressure(patch)) for patch in self.on(Pressure)]
-        multiplier = CoarseMultiplier(self.split, facets, self.degree + 1, given)
-        self.unknowns.append(multiplier.function)
-        self.entity_maps.append(multiplier.entity_map)
-        return multiplier
+        self.multiplier = CoarseMultiplier(self.split, facets, self.degree + 1, given)
+        self.unknowns.append(self.multiplier.function)
+        self.entity_maps.append(self.multiplier.entity_map)
+
+    @override
+    def impose_dirichlet_data(self) -> None:
+        """Leave the flux to the multiplier."""
 
     @property
     @override
@@ -232,7 +244,6 @@ class MultiplierScheme(DarcyScheme):
 
     @override
     def problem(self) -> Problem:
-        self.prepare()
         trace = self.multiplier.function
         v, q, xi = self.tests()
         operator, load = self.operator(v, q, self.p), self.load(v, q)

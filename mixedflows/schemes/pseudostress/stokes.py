@@ -1,4 +1,4 @@
-"""Stokes flow in pseudostress form."""
+"""Stokes flow in pseudostress form, after Gatica, Márquez and Sánchez."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -8,9 +8,8 @@ import numpy as np
 import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
-from ufl import dev, div, grad, tr
+from ufl import div, grad, tr
 
-from mixedflows.data.values import Range
 from mixedflows.domain.domain import Domain
 from mixedflows.fem import forms
 from mixedflows.fem.forms import Expr, square
@@ -24,29 +23,10 @@ from mixedflows.schemes.pseudostress.base import Pseudostress
 class StokesScheme(Pseudostress[Stokes]):
     """The scheme in sigma = viscosity grad u - p I and u."""
 
-    def __init__(self, model: Stokes, domain: Domain, degree: int, method: str | None) -> None:
-        super().__init__(model, domain, degree, method)
-        self.nu = self.data("viscosity", model.viscosity, 0, Range.POSITIVE)
-        self.coefficients = [self.nu]
-
-    @override
-    def viscosity(self, gradient: Expr) -> Expr:
-        return self.nu
-
-    @property
-    @override
-    def gradient(self) -> Expr:
-        return dev(self.sigma) / self.nu + self.dilation * self.identity
-
-    @override
-    def cell_terms(self, test: Mapping[fem.Function, Expr], tau: Expr) -> tuple[ufl.Form, ufl.Form]:
-        v = test[self.u]
-        return self.gradient_term(tau) + self.divergence_terms(tau, v), self.force_term(v)
-
     @property
     @override
     def dofs(self) -> int:
-        return super().dofs + self.closed  # The paper counts lambda.
+        return super().dofs + int(self.closed)  # The multiplier of the mean pressure counts.
 
     @override
     def errors(self, exact: Exact) -> dict[str, float]:
@@ -56,7 +36,7 @@ class StokesScheme(Pseudostress[Stokes]):
             velocity=square(u - self.u) * dx,
             pressure=square(p - self.pressure) * dx,
             pseudostress=(square(sigma - self.sigma) + square(div(sigma - self.sigma))) * dx,
-            energy=self.energy_squared(grad(u) - self.gradient, u - self.u),
+            energy=self.energy_squared(grad(u) - self.velocity_gradient, u - self.u),
         )
         unknowns = "velocity", "pseudostress", *(["pressure"] if self.method else [])
         return {**found, "total": float(np.linalg.norm([found[name] for name in unknowns]))}
@@ -69,7 +49,7 @@ class ThreeField(StokesScheme):
     def __init__(self, model: Stokes, domain: Domain, degree: int, method: str | None) -> None:
         super().__init__(model, domain, degree, method)
         self.p = fem.Function(forms.dg_space(self.mesh, degree), name="pressure")
-        self.unknowns.append(self.p)
+        self.set_unknowns(*self.rows, self.u, self.p)
 
     @property
     @override
@@ -84,11 +64,11 @@ class ThreeField(StokesScheme):
     def pressure_term(self, tau: Expr, q: Expr) -> ufl.Form:
         """(kappa / mu) (p + tr(sigma) / d, q + tr(tau) / d).
 
-        The paper takes kappa = mu, for mu = viscosity / 2 = 1. The weight 1 / mu is the same there,
+        They take kappa = mu, for mu = viscosity / 2 = 1. The weight 1 / mu is the same there,
         and has the units of the other terms.
         """
-        weighted = 2 / self.nu * self.mismatch
-        return weighted * (q + tr(tau) / self.dim) * self.dx(2 * self.degree + 2, self.nu)
+        weighted = 2 / self.laws.at_rest * self.mismatch
+        return weighted * (q + tr(tau) / self.dim) * self.dx(2 * self.degree + 2, self.laws.at_rest)
 
     @override
     def cell_terms(self, test: Mapping[fem.Function, Expr], tau: Expr) -> tuple[ufl.Form, ufl.Form]:
@@ -98,7 +78,10 @@ class ThreeField(StokesScheme):
     @property
     @override
     def weak_gradient(self) -> Expr:
-        return self.gradient + 2 / self.nu * self.mismatch * self.identity / self.dim
+        return (
+            self.velocity_gradient
+            + 2 / self.laws.at_rest * self.mismatch * self.identity / self.dim
+        )
 
     @cached_property
     @override

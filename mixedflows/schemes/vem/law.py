@@ -4,7 +4,7 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
-from mixedflows.schemes.pseudostress.nonlinear import NonlinearScheme
+from mixedflows.schemes.pseudostress.gradient import GradientScheme
 from mixedflows.schemes.vem.spaces import Batched, Spaces
 
 
@@ -14,7 +14,7 @@ class Law:
     It evaluates the scheme's own UFL, and uses the scheme's t to do so. Every call is collective.
     """
 
-    def __init__(self, scheme: NonlinearScheme, spaces: Spaces) -> None:
+    def __init__(self, scheme: GradientScheme, spaces: Spaces) -> None:
         self.spaces, self._t = spaces, scheme.t
         stress = scheme.staged_viscosity * scheme.t
         self._stress = spaces.compile(stress)

@@ -1,6 +1,6 @@
 """Nonlinear Brinkman flow by mixed virtual elements."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from functools import cached_property
 from typing import override
 
@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from mixedflows.conditions import Patch
+from mixedflows.conditions import Patch, Pressure
 from mixedflows.exceptions import InputError
 from mixedflows.fem import forms
 from mixedflows.fem.forms import Expr
@@ -17,7 +17,7 @@ from mixedflows.models.nonlinear_brinkman import NonlinearBrinkman
 from mixedflows.models.registry import scheme
 from mixedflows.parallel import total
 from mixedflows.polygons.mesh import PolygonMesh, triangulation_of
-from mixedflows.schemes.pseudostress.nonlinear import ADVICE, NonlinearScheme
+from mixedflows.schemes.pseudostress.gradient import ADVICE, GradientScheme
 from mixedflows.schemes.vem import postprocessing
 from mixedflows.schemes.vem.condensed import Condensed
 from mixedflows.schemes.vem.equations import Equations
@@ -26,14 +26,14 @@ from mixedflows.schemes.vem.local import dimension
 from mixedflows.schemes.vem.spaces import Spaces
 from mixedflows.schemes.vem.system import HybridSystem
 from mixedflows.solvers.driver import Driver
-from mixedflows.solvers.problem import Options, Statistics
+from mixedflows.solvers.problem import Options, Problem, Statistics
 
 REFITS = 4
 """How often, at most, the stabilisation is fitted to a solution's viscosity."""
 
 
 @scheme(NonlinearBrinkman, None, "augmented", mesh=PolygonMesh)
-class VirtualScheme(NonlinearScheme):
+class VirtualScheme(GradientScheme):
     """The scheme on polygons. Its polynomial fields are functions on their triangulation.
 
     Attributes:
@@ -51,6 +51,16 @@ class VirtualScheme(NonlinearScheme):
         super().__init__(model, mesh.triangulation, degree, method)
         self.marked_mesh, self._cut = mesh, triangulation_of(mesh)
         self.sigma, self.projection = (self._function(degree + i, (2, 2)) for i in (1, 0))
+        self.unknowns = []  # They are no DOLFINx functions.
+        if self.on(Pressure):
+            raise InputError(
+                "virtual elements take no Pressure; Outlet gives the normal stress, as the vector "
+                "-p n, and leaves the tangential velocity free"
+            )
+
+    @override
+    def problem(self) -> Problem:
+        raise InputError("virtual elements are assembled cell by cell, and state no UFL problem")
 
     @cached_property
     def spaces(self) -> Spaces:
@@ -62,7 +72,7 @@ class VirtualScheme(NonlinearScheme):
     def dofs(self) -> int:
         polygons, k = self._cut.polygons, self.degree
         interior = 3 * dimension(k) + 2 * (dimension(k) - 1 + dimension(k - 1))
-        return 2 * (k + 1) * len(polygons.leading) + interior * len(polygons) + self.closed
+        return 2 * (k + 1) * len(polygons.leading) + interior * len(polygons) + int(self.closed)
 
     @property
     @override
@@ -75,27 +85,25 @@ class VirtualScheme(NonlinearScheme):
             raise InputError("virtual elements have no iterative solver; use solver='direct'")
         self.prepare()
         law, statistics = Law(self, self.spaces), Statistics()
+
+        def run() -> None:
+            with Driver(
+                system, [Condensed], options, self.laws.share, ADVICE, statistics
+            ) as solver:
+                solver.solve()
+
         with np.errstate(invalid="ignore", over="ignore"):  # The solver reports what is not finite.
             system = HybridSystem(self, self.spaces, law)
-            for _ in self._stages(system, law):
-                with Driver(system, [Condensed], options, self.share, ADVICE, statistics) as solver:
-                    solver.solve()
+            run()  # With the law linearised about the first guess, on which nothing else depends.
+            if callable(self.model.viscosity):
+                system.law = law
+                run()
+                for _ in range(REFITS):
+                    if not system.restabilize():
+                        break
+                    run()
         self._recover(system)
         return statistics
-
-    def _stages(self, system: HybridSystem, law: Law) -> Iterator[None]:
-        """Pause whenever the system is to be solved.
-
-        Only the first stage depends on the first guess, so the result does not.
-        """
-        yield  # With the law linearized about that guess.
-        if callable(self.model.viscosity):
-            system.law = law
-            yield
-            for _ in range(REFITS):
-                if not system.restabilize():
-                    return
-                yield
 
     def _recover(self, system: HybridSystem) -> None:
         """Set the fields from the solved system, with a mean pressure of zero if that is free."""

@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from mixedflows.conditions import Patch, Slip, Velocity
 from mixedflows.fem import jit
 from mixedflows.polygons.half_edges import dot
-from mixedflows.schemes.pseudostress.nonlinear import NonlinearScheme
+from mixedflows.schemes.pseudostress.gradient import GradientScheme
 from mixedflows.schemes.vem.equations import Equations
 from mixedflows.schemes.vem.law import Law, Linearized
 from mixedflows.schemes.vem.local import edge_frames, edge_gram
@@ -30,7 +30,7 @@ class HybridSystem:
         nullspace: The constant pressure, if it is left free; else zero.
     """
 
-    def __init__(self, scheme: NonlinearScheme, spaces: Spaces, law: Law) -> None:
+    def __init__(self, scheme: GradientScheme, spaces: Spaces, law: Law) -> None:
         self.spaces, self.comm = spaces, spaces.mesh.comm
         self.global_size = self.comm.allreduce(spaces.size)
         drag = spaces.sample(spaces.compile(scheme.alpha))

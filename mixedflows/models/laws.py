@@ -1,0 +1,128 @@
+"""The constitutive laws of each viscous model, in UFL on one mesh. Every scheme asks these."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import singledispatch
+
+import ufl
+from dolfinx import fem
+
+from mixedflows.data.sampler import Sampler
+from mixedflows.data.values import Range, is_zero
+from mixedflows.fem import forms
+from mixedflows.fem.forms import Expr, square
+from mixedflows.models.brinkman_forchheimer import BrinkmanForchheimer
+from mixedflows.models.nonlinear_brinkman import NonlinearBrinkman
+from mixedflows.models.stokes import Stokes
+from mixedflows.models.viscosity import express, value_at
+from mixedflows.models.viscous import ViscousModel
+
+STAGING = 6
+"""Continuation scales the shear by this power of its share, to reach down through decades."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Laws:
+    """The terms of density (grad u) u - div S(grad u) + R(u) + grad p = f.
+
+    Attributes:
+        share: Continuation raises it from 0, where all laws are linear, to 1.
+        at_rest: The viscosity where nothing moves.
+        rheology: The viscosity at a velocity gradient, if it depends on that.
+        symmetric: Whether S is viscosity (grad u + grad u^T), or viscosity grad u alone.
+        darcy: The coefficient of the viscous drag at a velocity, a scalar or a tensor, if any.
+        forchheimer: That of the inertial drag, if any.
+        density: The factor of the convective term, if there is one.
+        drag_data: The data that the drag holds, which decide its quadrature.
+    """
+
+    share: fem.Constant
+    at_rest: Expr
+    rheology: Callable[[Expr], Expr] | None = None
+    symmetric: bool = False
+    darcy: Callable[[Expr], Expr] | None = None
+    forchheimer: Callable[[Expr], Expr] | None = None
+    density: Expr | None = None
+    drag_data: tuple[Expr, ...] = ()
+
+    def viscosity(self, gradient: Expr) -> Expr:
+        """Return the viscosity at a velocity gradient."""
+        return self.at_rest if self.rheology is None else self.rheology(gradient)
+
+    def staged_viscosity(self, gradient: Expr) -> Expr:
+        """Return the viscosity that continuation has reached."""
+        return self.viscosity(self.share**STAGING * gradient)
+
+    def strain(self, gradient: Expr) -> Expr:
+        """Return the viscous stress S over the viscosity."""
+        return gradient + gradient.T if self.symmetric else gradient
+
+    def viscous_stress(self, gradient: Expr) -> Expr:
+        """Return S."""
+        return self.viscosity(gradient) * self.strain(gradient)
+
+    def resistance(self, u: Expr) -> Expr | None:
+        """Return the coefficient of u in the drag R(u), or None if there is no drag."""
+        terms = [] if self.darcy is None else [self.darcy(u)]
+        if self.forchheimer is not None:
+            inertial = self.share * self.forchheimer(u)
+            tensor = any(term.ufl_shape for term in terms)
+            terms.append(inertial * ufl.Identity(len(u)) if tensor else inertial)
+        return sum(terms[1:], terms[0]) if terms else None
+
+    def drag(self, u: Expr) -> Expr:
+        """Return R(u)."""
+        resistance = self.resistance(u)
+        return ufl.zero(len(u)) if resistance is None else resistance * u
+
+    def momentum_flux(self, u: Expr) -> Expr:
+        """Return the convective flux, density u (x) u."""
+        if self.density is None:
+            return ufl.zero(len(u), len(u))
+        return self.share * self.density * ufl.outer(u, u)
+
+
+@singledispatch
+def laws_of(model: ViscousModel, data: Sampler) -> Laws:
+    """Express a model's laws on a sampler's mesh. Collective."""
+    raise NotImplementedError(type(model))
+
+
+@laws_of.register
+def _stokes(model: Stokes, data: Sampler) -> Laws:
+    viscosity = data("viscosity", model.viscosity, 0, Range.POSITIVE)
+    return Laws(share=forms.constant(data.mesh, 1), at_rest=viscosity)
+
+
+@laws_of.register
+def _brinkman_forchheimer(model: BrinkmanForchheimer, data: Sampler) -> Laws:
+    viscosity = data("viscosity", model.viscosity, 0, Range.POSITIVE)
+    permeability = data("permeability", model.permeability, 0, Range.POSITIVE_OR_INFINITE)
+    factor = data("forchheimer", model.forchheimer, 0, Range.NONNEGATIVE)
+    exponent = forms.constant(data.mesh, model.power - 2)
+    linear = is_zero(model.forchheimer) and not model.convection
+    return Laws(
+        share=forms.constant(data.mesh, 1),
+        at_rest=viscosity,
+        darcy=lambda u: viscosity / permeability,
+        forchheimer=None if linear else lambda u: factor * magnitude(u) ** exponent,
+        density=ufl.as_ufl(1) if model.convection else None,
+        drag_data=(viscosity, permeability, factor),
+    )
+
+
+@laws_of.register
+def _nonlinear_brinkman(model: NonlinearBrinkman, data: Sampler) -> Laws:
+    law, drag = express(data.mesh, model.viscosity), data("drag", model.drag, 0, Range.NONNEGATIVE)
+    return Laws(
+        share=forms.constant(data.mesh, 1),
+        at_rest=forms.constant(data.mesh, value_at(model.viscosity, 0)),
+        rheology=lambda gradient: law(magnitude(gradient)),
+        darcy=lambda u: drag,
+        drag_data=(drag,),
+    )
+
+
+def magnitude(value: Expr) -> Expr:
+    """Return |value|. The floor keeps its derivative finite at zero."""
+    return ufl.sqrt(square(value) + 1e-100)

@@ -1,0 +1,84 @@
+"""The velocity gradient t as an unknown, for a viscosity mu that depends on it."""
+
+from typing import override
+
+import numpy as np
+from dolfinx import fem
+from ufl import dev, div, grad
+
+from mixedflows.data.values import Range, check
+from mixedflows.domain.domain import Domain
+from mixedflows.fem import forms
+from mixedflows.fem.evaluation import transfer
+from mixedflows.fem.forms import Expr, square, trace_free
+from mixedflows.models.base import Exact
+from mixedflows.models.nonlinear_brinkman import NonlinearBrinkman
+from mixedflows.schemes.base import Scheme
+from mixedflows.schemes.pseudostress.stress import StressScheme
+
+ADVICE = "check that the stress, viscosity(s) * s, grows with s = |grad u|"
+
+
+class GradientScheme(StressScheme[NonlinearBrinkman]):
+    """What the schemes of Munar and Sequeira share, on simplices and on polygons.
+
+    Attributes:
+        t: The entries of the velocity gradient, in discontinuous P_k: row by row, but for the last.
+        alpha: The coefficient of the drag.
+        at_rest: The viscosity mu(0).
+    """
+
+    def __init__(
+        self, model: NonlinearBrinkman, domain: Domain, degree: int, method: str | None
+    ) -> None:
+        super().__init__(model, domain, degree, method)
+        space = forms.dg_space(self.mesh, degree, (self.dim**2 - 1,))
+        self.t = fem.Function(space, name="gradient")
+        self.alpha, self.at_rest = self.laws.resistance(self.u), float(self.laws.at_rest)
+        if method == "augmented":  # It divides by the drag.
+            name = f"with method={method!r}, drag"
+            check(name, model.drag, Range.POSITIVE)
+            self.data(name, model.drag, 0, Range.POSITIVE)
+
+    @property
+    @override
+    def velocity_gradient(self) -> Expr:
+        return trace_free(self.t) + self.dilation * self.identity
+
+    @property
+    def pseudostress(self) -> Expr:
+        """The sigma that errors are measured for."""
+        return self.sigma
+
+    @property
+    def staged_viscosity(self) -> Expr:
+        """mu(|t|), as far as continuation has reached."""
+        return self.laws.staged_viscosity(self.velocity_gradient)
+
+    def law_residual(self, sigma: Expr) -> Expr:
+        """Return dev sigma - mu(|t|) t."""
+        return dev(sigma) - self.staged_viscosity * trace_free(self.t)
+
+    @override
+    def start_from(self, coarser: Scheme) -> None:
+        # The equations are linear in the other unknowns.
+        if isinstance(coarser, GradientScheme):
+            self.copy_from(coarser.t, self.t)
+            return
+        space = forms.dg_space(self.mesh, self.degree, (self.dim, self.dim))
+        gradient, _ = transfer(coarser.fields()["velocity_gradient"](), space)
+        self.t.x.array[:] = gradient.x.array.reshape(-1, self.dim**2)[:, :-1].ravel()
+
+    @override
+    def errors(self, exact: Exact) -> dict[str, float]:
+        u, p, sigma = self.exact_fields(exact)
+        dx, missed = self.dx(2 * self.degree + 8), sigma - self.pseudostress
+        found = self.norms(
+            velocity=square(u - self.u) * dx,
+            pressure=square(p - self.pressure) * dx,
+            velocity_gradient=square(grad(u) - self.velocity_gradient) * dx,
+            pseudostress=(square(missed) + square(div(missed))) * dx,
+            energy=self.energy_squared(grad(u) - self.velocity_gradient, u - self.u),
+        )
+        unknowns = "velocity", "velocity_gradient", "pseudostress"
+        return {**found, "total": float(np.linalg.norm([found[name] for name in unknowns]))}
