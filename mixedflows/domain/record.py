@@ -18,6 +18,7 @@ from mixedflows.domain.pieces import find_pieces
 from mixedflows.domain.raw import RawMesh
 from mixedflows.domain.refinement import Projection
 from mixedflows.domain.tags import Key, Tags
+from mixedflows.limits import require_communicators
 from mixedflows.parallel import fetch
 
 
@@ -57,6 +58,7 @@ class Record:
     def untagged(cls, mesh: Mesh) -> Self:
         """Check a mesh, and give it no groups."""
         wrapping.prepare(mesh)
+        require_communicators(mesh.comm)
         exterior = geometry.exterior(mesh)
         wrapping.check_cells(mesh, exterior)
         regions = Tags.empty("region", geometry.local(mesh, mesh.topology.dim))

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mixedflows.exceptions import InputError, listing
+from mixedflows.limits import require_communicators
 from mixedflows.parallel import total
 from mixedflows.schemes.base import Scheme
 from mixedflows.solution import Solution, scheme_of
@@ -79,6 +80,7 @@ def estimate(solution: Solution, *, estimator: str = "scaled") -> Estimate:
             "guaranteed" is an upper bound, for linear Darcy flow.
     """
     scheme = scheme_of(solution)
+    require_communicators(scheme.mesh.comm)
     result = find_estimator(scheme, estimator)(scheme)
     if not np.isfinite(result.total):
         scheme.data.find_undefined()
