@@ -14,7 +14,7 @@ from ufl.checks import is_cellwise_constant
 from ufl.core.expr import Expr
 
 from mixedflows.domain import geometry
-from mixedflows.fem import jit
+from mixedflows.fem import jit, spaces
 from mixedflows.parallel import synchronize
 
 _vanishing: dict[str, bool] = {}
@@ -41,7 +41,7 @@ def quadrature(degree: int, *data: Expr) -> int:
 
 
 def on_cells(mesh: Mesh, label: int, cells: NDArray) -> ufl.Measure:
-    """Return the measure of some owned cells. Within a form, each needs a label of its own."""
+    """Return the measure of some owned cells. Other measures of a form may have the same label."""
     return ufl.dx(label, domain=mesh, subdomain_data=jit.Entities(cells.astype(np.int32)))
 
 
@@ -103,14 +103,14 @@ def dg_space(
     variant = basix.LagrangeVariant.gl_centroid if interior else basix.LagrangeVariant.gll_warped
     variant = basix.LagrangeVariant.legendre if modal else variant
     cell = mesh.basix_cell()
-    return fem.functionspace(
+    return spaces.function_space(
         mesh, basix.ufl.element("DG", cell, degree, variant, shape=shape or None)
     )
 
 
 def interpolate(space: fem.FunctionSpace, value: Expr, name: str = "f") -> fem.Function:
     """Interpolate an expression, or a function on the same mesh."""
-    result = fem.Function(space, name=name)
+    result = spaces.function(space, name)
     if not isinstance(value, fem.Function):
         value = jit.compile_expression(space.mesh, value, space.element.interpolation_points)
     result.interpolate(value)
@@ -126,7 +126,7 @@ def cell_values(function: fem.Function) -> NDArray[np.float64]:
 
 def from_cell_values(space: fem.FunctionSpace, values: NDArray, name: str = "f") -> fem.Function:
     """Make a discontinuous function from its coefficients in the owned cells, or in all."""
-    result, nodes = fem.Function(space, name=name), space.dofmap.list[: len(values)]
+    result, nodes = spaces.function(space, name), space.dofmap.list[: len(values)]
     size = space.dofmap.bs
     result.x.array.reshape(-1, size)[nodes] = np.reshape(values, (*nodes.shape, size))
     result.x.scatter_forward()

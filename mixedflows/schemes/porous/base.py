@@ -22,7 +22,7 @@ from mixedflows.conditions import Flux, Patch, Pressure
 from mixedflows.data.values import Data, Range
 from mixedflows.domain.domain import Domain
 from mixedflows.exceptions import InputError
-from mixedflows.fem import forms
+from mixedflows.fem import forms, spaces
 from mixedflows.fem.forms import Expr, square
 from mixedflows.models.porous import PorousModel
 from mixedflows.schemes import diagnostics
@@ -56,8 +56,10 @@ class Porous[M: PorousModel](Scheme[M]):
         )
         super().__init__(model, self.split.refined if self.split else domain, degree, method)
         self.marked_mesh = domain
-        self.u = fem.Function(fem.functionspace(self.mesh, ("RT", degree + 1)), name="velocity")
-        self.p = fem.Function(forms.dg_space(self.mesh, degree), name="pressure")
+        self.u = spaces.function(
+            spaces.function_space(self.mesh, ("RT", degree + 1)), name="velocity"
+        )
+        self.p = spaces.function(forms.dg_space(self.mesh, degree), name="pressure")
         self.unknowns = [self.u, self.p]
         self.nu = self.data("viscosity", viscosity, 0, Range.POSITIVE)
         self.permeability = self.data("permeability", permeability, (0, 2), Range.POSITIVE)

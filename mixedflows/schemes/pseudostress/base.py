@@ -23,7 +23,7 @@ from ufl import div, dot, inner, tr
 
 from mixedflows.conditions import Patch, Pressure, Slip, Velocity
 from mixedflows.domain.domain import Domain
-from mixedflows.fem import forms
+from mixedflows.fem import forms, spaces
 from mixedflows.fem.forms import Expr, tangential
 from mixedflows.models.viscous import ViscousModel
 from mixedflows.schemes import reconstruction
@@ -51,8 +51,8 @@ class Pseudostress[M: ViscousModel](StressScheme[M]):
 
     def __init__(self, model: M, domain: Domain, degree: int, method: str | None) -> None:
         super().__init__(model, domain, degree, method)
-        space = fem.functionspace(self.mesh, ("RT", degree + 1))
-        self.rows = [fem.Function(space.clone(), name=f"sigma{i}") for i in range(self.dim)]
+        space = spaces.function_space(self.mesh, ("RT", degree + 1))
+        self.rows = [spaces.function(space.clone(), name=f"sigma{i}") for i in range(self.dim)]
         self.sigma = ufl.as_tensor(self.rows)
         self.phi: fem.Function | None = None
         if neumann := self.on(*OPEN, Slip):

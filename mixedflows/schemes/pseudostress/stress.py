@@ -13,7 +13,7 @@ from mixedflows.conditions import Patch, Pressure, PseudoTraction, Slip, Velocit
 from mixedflows.data.values import is_zero
 from mixedflows.domain import geometry
 from mixedflows.domain.domain import Domain
-from mixedflows.fem import forms, jit
+from mixedflows.fem import forms, jit, spaces
 from mixedflows.fem.forms import Expr, tangential
 from mixedflows.models.viscous import ViscousModel
 from mixedflows.parallel import total
@@ -45,7 +45,7 @@ class StressScheme[M: ViscousModel](ViscousScheme[M]):
 
     def __init__(self, model: M, domain: Domain, degree: int, method: str | None) -> None:
         super().__init__(model, domain, degree, method)
-        self.u = fem.Function(forms.dg_space(self.mesh, degree, (self.dim,)), name="velocity")
+        self.u = spaces.function(forms.dg_space(self.mesh, degree, (self.dim,)), name="velocity")
         self.dilation = forms.constant(self.mesh, 0)
 
     @property
