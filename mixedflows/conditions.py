@@ -10,7 +10,7 @@ import ufl
 from numpy.typing import NDArray
 
 from mixedflows.data.sampler import Sampler
-from mixedflows.data.values import Data, check
+from mixedflows.data.values import Data, check, detach
 from mixedflows.domain import geometry
 from mixedflows.domain.domain import Domain, record_of
 from mixedflows.domain.tags import Key
@@ -29,6 +29,7 @@ class Condition:
     """0 if the value is a scalar, 1 if it is a vector."""
 
     def __post_init__(self) -> None:
+        detach(self)
         check(f"the value of {type(self).__name__}", self.value)
 
 

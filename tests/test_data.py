@@ -125,13 +125,13 @@ def test_no_function_is_called_on_no_points():
 def test_data_are_copied():
     regions, vector, raster = {"a": [1, 2]}, np.ones(2), np.ones((1, 1))
     grid = mf.Grid(raster, (0, 0), (1, 1))
-    model = mf.Stokes(grid, force=regions)
+    model = mf.Stokes(grid, force=regions, boundary={"*": mf.Velocity(vector)})
     exact = mf.Exact((vector, vector), 0)
     regions["a"][0] = regions["b"] = vector[0] = raster[0] = 7
     assert grid.values == 1
     grid.values[:] = 7
     assert model.force == {"a": [1, 2]}
-    assert model.viscosity.values == exact.velocity[0][0] == 1
+    assert model.viscosity.values == model.boundary["*"].value[0] == exact.velocity[0][0] == 1
 
 
 def test_other_numbers_and_finer_meshes_compile_nothing(domain, monkeypatch):
@@ -188,7 +188,7 @@ MASKED = np.ma.masked_greater([1.0, 9e36], 2)
         ({"boundary": {"lid": WALL, "*": WALL}}, "unknown part 'lid'.*'left', 'right'"),
         ({"boundary": {("left", "top"): WALL}}, "not covered: no condition on 'right', 'bottom'"),
         ({"boundary": {("left", "top"): WALL, "top": WALL, "*": WALL}}, "covered twice"),
-        ({"boundary": {"*": mf.Pressure()}}, "Stokes does not take Pressure"),
+        ({"boundary": {"*": mf.Flux()}}, "Stokes does not take Flux"),
         ({"boundary": {"*": mf.Velocity((1, 0, 0))}}, "Velocity on '\\*' has the wrong shape"),
         ({"boundary": {"*": mf.Velocity(lambda x: (ufl.ln(x[0] - 2), 0))}}, "must be finite"),
         ({"boundary": {"*": mf.Outlet()}}, "undetermined"),
