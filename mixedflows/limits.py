@@ -18,7 +18,7 @@ from mixedflows.exceptions import InputError
 MAX_DEGREE = {2: 12, 3: 6}
 """By dimension. The size of a form's code grows like the degree to the power 2 d or more."""
 
-BYTES_A_DOF, BYTES_AN_ENTRY = 500, 4
+BYTES_A_DOF, BYTES_AN_ENTRY = 500, 8
 """Less than any solver takes for an unknown, and for an entry of a cell's matrix."""
 
 WORKING_COMMUNICATORS = 64

@@ -4,13 +4,12 @@ import gc
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from petsc4py import PETSc
-
 import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
-from mixedflows import quantities
+from mixedflows import limits, quantities
+from mixedflows.data.values import unmasked
 from mixedflows.domain import geometry
 from mixedflows.domain.protocol import Refinable
 from mixedflows.domain.tags import Key
@@ -19,7 +18,7 @@ from mixedflows.fem import forms
 from mixedflows.fem.evaluation import values_at
 from mixedflows.models.base import Exact, Model
 from mixedflows.models.registry import unknown_method
-from mixedflows.parallel import warn
+from mixedflows.parallel import from_root, warn
 from mixedflows.schemes.base import Scheme
 from mixedflows.solvers.problem import Options, Statistics, UndefinedError
 
@@ -31,11 +30,12 @@ class Fields(Mapping[str, fem.Function]):
     """A solution's fields by name. Each is computed, collectively, when it is first asked for."""
 
     def __init__(self, scheme: Scheme) -> None:
-        self._recipes = scheme.fields()
+        self._recipes, self._comm = scheme.fields(), scheme.mesh.comm
         self._made: dict[str, fem.Function] = {}
 
     def __getitem__(self, name: str) -> fem.Function:
         if name not in self._made:
+            limits.require_communicators(self._comm)
             self._made[name] = self._recipes[name]()
             self._made[name].name = name
         return self._made[name]
@@ -134,9 +134,7 @@ class Solution:
             points: Coordinates shaped (n, d), or one point. Those of rank 0 are used.
         """
         function, comm, d = self.fields.require(name), self._scheme.mesh.comm, self._scheme.dim
-        x = comm.bcast(np.asarray(points, dtype=float))
-        if x.shape[-1:] != (d,) or x.ndim > 2:
-            raise InputError(f"points must be shaped (n, {d}), not {x.shape}")
+        x = from_root(comm, lambda: _read_points(points, d))
         if function.function_space.mesh.topology.dim != d:
             raise InputError(f"{name!r} lives on facets, and has no values at points of cells")
         padded = np.pad(x.reshape(-1, d), ((0, 0), (0, 3 - d)))
@@ -164,7 +162,7 @@ def solve(
     Args:
         model: What flows.
         domain: Where: a `Domain`, or a `PolygonMesh` for virtual elements.
-        degree: The polynomial degree k. Errors fall like h^(k + 1).
+        degree: The polynomial degree k, up to 12 in 2D and 6 in 3D. Errors fall like h^(k + 1).
         method: A variant of the model's scheme; each model lists its own.
         solver: "direct", "iterative", or "auto" to choose by the size of the problem.
         petsc_options: Options for PETSc's SNES and KSP, which override the solver's own.
@@ -199,13 +197,14 @@ def discretize(model: Model, domain: Refinable, degree: int, method: str | None)
     check_integer("degree", degree, 0)
     if method is not None and method not in model.methods:
         raise unknown_method(type(model), method, model.methods)
-    _collect_garbage(domain.num_cells if isinstance(domain, Refinable) else 0)
+    if isinstance(domain, Refinable):
+        limits.check_degree(degree, domain.dim)
+        fewest = limits.fewest_dofs(domain.num_cells, int(degree), domain.dim)
+        limits.check_size(domain.comm, domain.num_cells, fewest)
+        _collect_garbage(domain.num_cells)
+        limits.require_communicators(domain.comm, limits.WORKING_COMMUNICATORS)
     scheme = model.discretize(domain, int(degree), method)
-    if scheme.dofs > (limit := np.iinfo(PETSc.IntType).max):
-        raise InputError(
-            f"{scheme.dofs} unknowns are more than this PETSc can index ({limit}); "
-            "use one built with 64-bit indices"
-        )
+    limits.check_size(scheme.mesh.comm, scheme.marked_mesh.num_cells, scheme.dofs)
     return scheme
 
 
@@ -231,6 +230,18 @@ def scheme_of(solution: Solution) -> Scheme:
             f"expected a Solution, such as history.solution, not a {type(solution).__name__}"
         )
     return solution._scheme
+
+
+def _read_points(points: ArrayLike, dim: int) -> NDArray[np.float64]:
+    try:
+        x = unmasked(points)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"points must be numbers shaped (n, {dim}): {error}") from None
+    if x.shape[-1:] != (dim,) or x.ndim > 2:
+        raise InputError(f"points must be shaped (n, {dim}), not {x.shape}")
+    if not np.isfinite(x).all():
+        raise InputError("points must have finite coordinates")
+    return x
 
 
 def _collect_garbage(cells: int) -> None:
