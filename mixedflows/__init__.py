@@ -18,7 +18,9 @@ from mixedflows.models.base import Exact
 from mixedflows.models.brinkman_darcy import BrinkmanDarcy
 from mixedflows.models.brinkman_forchheimer import BrinkmanForchheimer
 from mixedflows.models.darcy import Darcy
+from mixedflows.models.flow import Flow
 from mixedflows.models.nonlinear_brinkman import NonlinearBrinkman
+from mixedflows.models.rheology import CarreauYasuda, PowerLaw, Rheology
 from mixedflows.models.stokes import Stokes
 from mixedflows.models.viscosity import Carreau
 from mixedflows.output.files import write
@@ -29,6 +31,7 @@ from mixedflows.solution import Solution, errors, solve
 
 # These modules register the schemes and the estimators, and export nothing.
 # isort: split
+import mixedflows.estimators.hdg
 import mixedflows.estimators.porous.brinkman_darcy
 import mixedflows.estimators.porous.darcy
 import mixedflows.estimators.pseudostress.convective
@@ -39,12 +42,14 @@ __all__ = [
     "BrinkmanDarcy",
     "BrinkmanForchheimer",
     "Carreau",
+    "CarreauYasuda",
     "ConvergenceError",
     "Darcy",
     "Doerfler",
     "Domain",
     "Estimate",
     "Exact",
+    "Flow",
     "Flux",
     "Grid",
     "History",
@@ -53,8 +58,10 @@ __all__ = [
     "NonlinearBrinkman",
     "Outlet",
     "PolygonMesh",
+    "PowerLaw",
     "Pressure",
     "PseudoTraction",
+    "Rheology",
     "Slip",
     "Solution",
     "Step",

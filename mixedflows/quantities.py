@@ -22,6 +22,7 @@ from mixedflows.fem.forms import Expr
 from mixedflows.parallel import total
 from mixedflows.schemes import reconstruction
 from mixedflows.schemes.base import Recipe, Scheme
+from mixedflows.schemes.hdg.scheme import HDGScheme
 from mixedflows.schemes.porous.darcy import DarcyScheme
 from mixedflows.schemes.pseudostress.base import Pseudostress
 from mixedflows.schemes.viscous import ViscousScheme
@@ -97,6 +98,15 @@ def _(scheme: Pseudostress, sides: NDArray) -> ufl.Form:
 def _traction(scheme: Scheme, patches: list[Patch], along: Expr) -> ufl.Form:
     """Integrate the Cauchy traction times a vector."""
     return sum(dot(scheme.traction(p), along) * p.ds(degree=scheme.fine) for p in patches)
+
+
+@_traction.register
+def _(scheme: HDGScheme, patches: list[Patch], along: Expr) -> ufl.Form:
+    """Take it from the residual, and add the transposed gradient if the scheme leaves that out."""
+    form = scheme.reaction(patches, along)
+    for patch in [] if scheme.laws.symmetric else patches:
+        form += dot(scheme.transposed_traction(patch), along) * patch.ds(degree=scheme.fine)
+    return form
 
 
 @singledispatch

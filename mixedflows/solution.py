@@ -4,6 +4,8 @@ import gc
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
@@ -17,9 +19,11 @@ from mixedflows.exceptions import InputError, check_integer, listing
 from mixedflows.fem import forms
 from mixedflows.fem.evaluation import values_at
 from mixedflows.models.base import Exact, Model
-from mixedflows.models.registry import unknown_method
+from mixedflows.models.registry import default_degree, unknown_method
 from mixedflows.parallel import from_root, warn
 from mixedflows.schemes.base import Scheme
+from mixedflows.schemes.porous.base import Porous
+from mixedflows.schemes.viscous import ViscousScheme
 from mixedflows.solvers.problem import Options, Statistics, UndefinedError
 
 _uncollected: list[int] = []
@@ -106,12 +110,9 @@ class Solution:
     def force(self, part: Key | tuple[Key, ...]) -> NDArray[np.float64]:
         """Return the force that the fluid exerts on a part of the boundary, or on several."""
         scheme = self._scheme
-        along = forms.constant(scheme.mesh, np.zeros(scheme.dim))
-        work, components = quantities.force(scheme, part, along), []
-        for axis in np.eye(scheme.dim):
-            along.value = axis
-            components.append(scheme.integrate(work=work)["work"])
-        return np.array(components)
+        axes = (forms.constant(scheme.mesh, axis) for axis in np.eye(scheme.dim))
+        works = (quantities.force(scheme, part, axis) for axis in axes)
+        return np.array([scheme.integrate(work=work)["work"] for work in works])
 
     def mean(self, field: str, where: Key | tuple[Key, ...] | None = None) -> Any:
         """Return the mean of a field: a number, or an array for a vector or tensor.
@@ -152,8 +153,9 @@ def solve(
     model: Model,
     domain: Refinable,
     *,
-    degree: int = 0,
+    degree: int | None = None,
     method: str | None = None,
+    start: Solution | None = None,
     solver: str = "auto",
     petsc_options: Mapping[str, object] | None = None,
 ) -> Solution:
@@ -163,8 +165,10 @@ def solve(
         model: What flows.
         domain: Where: a `Domain`, or a `PolygonMesh` for virtual elements.
         degree: The polynomial degree k, up to 12 in 2D and 6 in 3D. Errors fall like h^(k + 1).
+            Default: 2 for `Flow` and for `method="hdg"`, and otherwise 0.
         method: A variant of the model's scheme; each model lists its own.
-        solver: "direct", "iterative", or "auto" to choose by the size of the problem.
+        start: The solution of a like model, on any mesh, as the first guess of a nonlinear solve.
+        solver: "direct", "factorized", "iterative", or "auto" to choose for the problem.
         petsc_options: Options for PETSc's SNES and KSP, which override the solver's own.
 
     Raises:
@@ -172,7 +176,9 @@ def solve(
         ConvergenceError: The solve failed.
     """
     options = Options(solver, {} if petsc_options is None else petsc_options)
-    solution = solve_scheme(discretize(model, domain, degree, method), options)
+    scheme = discretize(model, domain, degree, method)
+    begin_at(scheme, start)
+    solution = solve_scheme(scheme, options)
     warn_of_accuracy(solution)
     return solution
 
@@ -190,10 +196,11 @@ def errors(solution: Solution, exact: Exact) -> dict[str, float]:
     return found
 
 
-def discretize(model: Model, domain: Refinable, degree: int, method: str | None) -> Scheme:
+def discretize(model: Model, domain: Refinable, degree: int | None, method: str | None) -> Scheme:
     """Check a user's choices, and set up the scheme."""
     if not isinstance(model, Model):
         raise InputError(f"the first argument must be a model, such as Stokes(1.0), not {model!r}")
+    degree = default_degree(type(model), method) if degree is None else degree
     check_integer("degree", degree, 0)
     if method is not None and method not in model.methods:
         raise unknown_method(type(model), method, model.methods)
@@ -206,6 +213,26 @@ def discretize(model: Model, domain: Refinable, degree: int, method: str | None)
     scheme = model.discretize(domain, int(degree), method)
     limits.check_size(scheme.mesh.comm, scheme.marked_mesh.num_cells, scheme.dofs)
     return scheme
+
+
+def begin_at(scheme: Scheme, start: Solution | None) -> None:
+    """Take a scheme's first guess from the solution that a user gave as `start`, if any."""
+    if start is None:
+        return
+    if not isinstance(start, Solution):
+        raise InputError(f"start must be a Solution, not a {type(start).__name__}")
+    other = scheme_of(start)
+    families = ViscousScheme, Porous, type(scheme)
+    if other.dim != scheme.dim or not any(
+        isinstance(other, family) and isinstance(scheme, family) for family in families
+    ):
+        raise InputError(
+            f"{type(scheme.model).__name__} in {scheme.dim}D cannot start from a solution of "
+            f"{type(other.model).__name__} in {other.dim}D"
+        )
+    if other.mesh.comm.Compare(scheme.mesh.comm) not in {MPI.IDENT, MPI.CONGRUENT}:
+        raise InputError("start must be a solution on the same ranks as the domain")
+    scheme.start_from(other)
 
 
 def solve_scheme(scheme: Scheme, options: Options) -> Solution:

@@ -20,6 +20,7 @@ from mixedflows.parallel import total, warn
 from mixedflows.schemes.base import Scheme
 from mixedflows.solution import (
     Solution,
+    begin_at,
     discretize,
     errors,
     scheme_of,
@@ -36,7 +37,7 @@ def adapt(
     model: Model,
     domain: Refinable,
     *,
-    degree: int = 0,
+    degree: int | None = None,
     tolerance: float | None = None,
     max_dofs: int | None = None,
     max_steps: int | None = None,
@@ -45,6 +46,7 @@ def adapt(
     exact: Exact | None = None,
     checkpoint: str | PathLike | None = None,
     method: str | None = None,
+    start: Solution | None = None,
     solver: str = "auto",
     petsc_options: Mapping[str, object] | None = None,
     verbose: bool = True,
@@ -66,6 +68,7 @@ def adapt(
         exact: A known solution, whose errors are recorded at each step.
         checkpoint: A folder in which each step is saved. If it holds a run, that run goes on.
         method: As for `solve`.
+        start: As for `solve`, on the first mesh.
         solver: As for `solve`.
         petsc_options: As for `solve`.
         verbose: Print one line a step, from rank 0.
@@ -97,6 +100,7 @@ def adapt(
     if max_dofs is not None and dofs > max_dofs:
         raise InputError(f"the {which} mesh has {dofs} unknowns, above max_dofs={max_dofs}")
     talk = verbose and scheme.mesh.comm.rank == 0
+    begin_at(scheme, start)
     history = solved(scheme, started)
     if saved and done:
         history = _resume(saved, history, set_up, solved)

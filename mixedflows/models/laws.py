@@ -1,24 +1,30 @@
 """The constitutive laws of each viscous model, in UFL on one mesh. Every scheme asks these."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from functools import singledispatch
 
+import numpy as np
 import ufl
 from dolfinx import fem
 
 from mixedflows.data.sampler import Sampler
-from mixedflows.data.values import Range, is_zero
+from mixedflows.data.values import Data, Range, is_literal, is_zero
 from mixedflows.fem import forms
 from mixedflows.fem.forms import Expr, square
 from mixedflows.models.brinkman_forchheimer import BrinkmanForchheimer
+from mixedflows.models.flow import Flow
 from mixedflows.models.nonlinear_brinkman import NonlinearBrinkman
+from mixedflows.models.rheology import ShearLaw
 from mixedflows.models.stokes import Stokes
 from mixedflows.models.viscosity import express, value_at
 from mixedflows.models.viscous import ViscousModel
 
 STAGING = 6
 """Continuation scales the shear by this power of its share, to reach down through decades."""
+
+FLOOR = 1e-100
+"""What is added under a square root to keep its derivative finite at rest."""
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -31,6 +37,7 @@ class Laws:
         rheology: The viscosity at a velocity gradient, if it depends on that.
         symmetric: Whether S is viscosity (grad u + grad u^T), or viscosity grad u alone.
         darcy: The coefficient of the viscous drag at a velocity, a scalar or a tensor, if any.
+        in_pores: The viscosity that the drag takes at a velocity, if it depends on that.
         forchheimer: That of the inertial drag, if any.
         density: The factor of the convective term, if there is one.
         drag_data: The data that the drag holds, which decide its quadrature.
@@ -41,6 +48,7 @@ class Laws:
     rheology: Callable[[Expr], Expr] | None = None
     symmetric: bool = False
     darcy: Callable[[Expr], Expr] | None = None
+    in_pores: Callable[[Expr], Expr] | None = None
     forchheimer: Callable[[Expr], Expr] | None = None
     density: Expr | None = None
     drag_data: tuple[Expr, ...] = ()
@@ -52,6 +60,10 @@ class Laws:
     def staged_viscosity(self, gradient: Expr) -> Expr:
         """Return the viscosity that continuation has reached."""
         return self.viscosity(self.share**STAGING * gradient)
+
+    def pore_viscosity(self, u: Expr) -> Expr:
+        """Return the viscosity of the drag."""
+        return self.at_rest if self.in_pores is None else self.in_pores(u)
 
     def strain(self, gradient: Expr) -> Expr:
         """Return the viscous stress S over the viscosity."""
@@ -123,6 +135,55 @@ def _nonlinear_brinkman(model: NonlinearBrinkman, data: Sampler) -> Laws:
     )
 
 
+@laws_of.register
+def _flow(model: Flow, data: Sampler) -> Laws:
+    share, density = (forms.constant(data.mesh, value) for value in (1, model.density))
+    inverse = _inverse_permeability(model.permeability, data)
+    factor = data("forchheimer", model.forchheimer, 0, Range.NONNEGATIVE)
+    if isinstance(model.viscosity, ShearLaw):
+        law = express(data.mesh, model.viscosity.viscosity)
+        at_rest = forms.constant(data.mesh, value_at(model.viscosity.viscosity, 0))
+
+        def in_pores(u: Expr) -> Expr:
+            return law(share**STAGING * ufl.sqrt(ufl.dot(inverse * u, u) + FLOOR))
+
+        viscous = Laws(
+            share=share,
+            at_rest=at_rest,
+            rheology=lambda gradient: law(magnitude(gradient + gradient.T) / 2**0.5),
+            in_pores=None if inverse is None else in_pores,
+        )
+    else:
+        viscous = Laws(share=share, at_rest=data("viscosity", model.viscosity, 0, Range.POSITIVE))
+    inertial = model.density > 0 and not is_zero(model.forchheimer)
+    return replace(
+        viscous,
+        # With one viscosity the transposed gradient has no divergence, and is cheaper left out.
+        symmetric=isinstance(model.viscosity, ShearLaw) or not is_literal(model.viscosity),
+        darcy=None if inverse is None else lambda u: viscous.pore_viscosity(u) * inverse,
+        forchheimer=(lambda u: density * factor * magnitude(u)) if inertial else None,
+        density=density if model.density else None,
+        drag_data=(viscous.at_rest, factor, *([] if inverse is None else [inverse])),
+    )
+
+
+def _inverse_permeability(permeability: Data, data: Sampler) -> Expr | None:
+    """Return K^-1, which is zero in free fluid, or None if all of the fluid is free."""
+
+    def free(value: Data) -> bool:
+        return is_literal(value) and np.ndim(value) == 0 and value == np.inf
+
+    if free(permeability):
+        return None
+    porous: Expr = 1
+    if isinstance(permeability, Mapping) and any(map(free, permeability.values())):
+        # Beside a tensor in another region, infinity would turn into NaN.
+        porous = data("permeability", {key: 1 - free(k) for key, k in permeability.items()})
+        permeability = {key: 1 if free(k) else k for key, k in permeability.items()}
+    value = data("permeability", permeability, (0, 2), Range.POSITIVE_OR_INFINITE)
+    return porous * ufl.inv(value)
+
+
 def magnitude(value: Expr) -> Expr:
-    """Return |value|. The floor keeps its derivative finite at zero."""
-    return ufl.sqrt(square(value) + 1e-100)
+    """Return |value|."""
+    return ufl.sqrt(square(value) + FLOOR)

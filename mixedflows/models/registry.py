@@ -6,20 +6,25 @@ from mixedflows.domain.domain import Domain
 from mixedflows.exceptions import InputError, listing
 
 _schemes: dict[type, dict[tuple[str | None, type], type]] = {}
+_degrees: dict[type, int] = {}
 
 
-def scheme[S: type](model: type, *methods: str | None, mesh: type = Domain) -> Callable[[S], S]:
+def scheme[S: type](
+    model: type, *methods: str | None, mesh: type = Domain, degree: int = 0
+) -> Callable[[S], S]:
     """Register a class as the scheme of a model, and of the models derived from it.
 
     Args:
         model: The model's class.
         *methods: The values of `method` that select the scheme. By default None alone.
         mesh: The kind of mesh that it solves on.
+        degree: Its default degree.
     """
 
     def register(kind: S) -> S:
         for method in methods or [None]:
             _schemes.setdefault(model, {})[method, mesh] = kind
+        _degrees[kind] = degree
         return kind
 
     return register
@@ -28,6 +33,12 @@ def scheme[S: type](model: type, *methods: str | None, mesh: type = Domain) -> C
 def methods_of(model: type) -> tuple[str, ...]:
     """List the names under which a model has schemes."""
     return tuple(sorted({method for method, _ in _registered(model) if method is not None}))
+
+
+def default_degree(model: type, method: str | None) -> int:
+    """Return the degree of a scheme where the user names none."""
+    found = (_degrees[kind] for (name, _), kind in _registered(model).items() if name == method)
+    return next(found, 0)
 
 
 def find_scheme(model: type, method: str | None, mesh: object) -> type:

@@ -1,8 +1,9 @@
 """What the models of viscous flow share."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
-from mixedflows.conditions import Outlet, Pressure, PseudoTraction, Slip, Velocity
+from mixedflows.conditions import Condition, Outlet, Pressure, PseudoTraction, Slip, Velocity
 from mixedflows.models.base import Model
 
 
@@ -10,4 +11,10 @@ from mixedflows.models.base import Model
 class ViscousModel(Model):
     """A model of viscous flow."""
 
-    conditions = (Velocity, Outlet, PseudoTraction, Slip, Pressure)
+    conditions: ClassVar[tuple[type[Condition], ...]] = (
+        Velocity,
+        Outlet,
+        PseudoTraction,
+        Slip,
+        Pressure,
+    )

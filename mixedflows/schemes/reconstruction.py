@@ -95,19 +95,16 @@ def normal_lifts(
     broken = basix.ufl.element("RT", mesh.basix_cell(), 1, variant, discontinuous=True)
     space = fem.functionspace(mesh, broken)
     ds = forms.on_sides(mesh, 1, sides)(degree=scheme.fine)
-    v, unit = ufl.TestFunction(space), fem.Function(space)
-    unit.x.array[:] = 1
-    weighted = [
-        value * ufl.dot(v, n) * forms.side_scale(mesh) * ds for value in (ufl.dot(unit, n), *values)
-    ]
-    diagonal, *loads = forms.assemble(mesh, weighted)
+    v = ufl.TestFunction(space)
+    # With this weight the normal components are orthonormal, so the loads are the coefficients.
+    loads = forms.assemble(mesh, [g * ufl.dot(v, n) * forms.side_scale(mesh) * ds for g in values])
     lifts = [fem.Function(space) for _ in loads]
     dofs = space.dofmap.list[tuple(sides.T)]
     # A side may be listed by a rank that holds its cell as a ghost.
-    flags = np.bincount(dofs, minlength=len(diagonal)).astype(float)
+    flags = np.bincount(dofs, minlength=len(loads[0])).astype(float)
     used = synchronize(space.dofmap.index_map, flags, add=True) > 0
     for field, load in zip(lifts, loads, strict=True):
-        field.x.array[used] = load[used] / diagonal[used]
+        field.x.array[used] = load[used]
     cells = np.flatnonzero(used[space.dofmap.list[: geometry.owned(mesh, d)]].any(axis=1))
     return forms.on_cells(mesh, 1, cells)(degree=scheme.fine), *lifts
 

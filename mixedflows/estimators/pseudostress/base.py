@@ -4,9 +4,9 @@ import ufl
 from ufl import div, dot, grad
 
 from mixedflows.conditions import Outlet, Patch, Pressure, PseudoTraction, Slip, Velocity
-from mixedflows.estimators import singular_data
 from mixedflows.estimators.estimate import Estimate, estimator
 from mixedflows.estimators.residuals import Residuals, curl_squared, harmonic
+from mixedflows.estimators.singular_data import weighted_estimate
 from mixedflows.fem import forms
 from mixedflows.fem.forms import Expr, square, tangential
 from mixedflows.schemes.pseudostress.base import Pseudostress
@@ -86,15 +86,8 @@ def scaled_terms(s: StressScheme, r: Residuals) -> dict[str, ufl.Form]:
     }
 
 
-def scaled_estimate(r: Residuals, **terms: ufl.Form) -> Estimate:
-    """Evaluate and sum the terms, with less weight near a jump of the given velocity."""
-    weights = singular_data.weights(r.scheme)
-    squares = {name: weights * cells for name, cells in r.evaluate(**terms).items()}
-    return Estimate.from_squares(r.scheme, squares)
-
-
 @estimator(Pseudostress, "scaled")
 def scaled(scheme: StressScheme) -> Estimate:
     """Estimate the error in the energy norm."""
     r = residuals(scheme)
-    return scaled_estimate(r, **scaled_terms(scheme, r))
+    return weighted_estimate(r, **scaled_terms(scheme, r))

@@ -5,6 +5,7 @@ import ufl
 from mixedflows.estimators.estimate import Estimate, estimator
 from mixedflows.estimators.pseudostress import base as shared
 from mixedflows.estimators.residuals import Residuals
+from mixedflows.estimators.singular_data import weighted_estimate
 from mixedflows.fem import forms
 from mixedflows.fem.forms import Expr, square
 from mixedflows.schemes.pseudostress.gradient import GradientScheme
@@ -48,7 +49,7 @@ def paper(s: GradientScheme) -> Estimate:
 def scaled(s: GradientScheme) -> Estimate:
     """Estimate the error in the energy norm."""
     r = residuals(s)
-    return shared.scaled_estimate(r, **scaled_terms(s, r, s.sigma))
+    return weighted_estimate(r, **scaled_terms(s, r, s.sigma))
 
 
 @estimator(VirtualScheme, "paper")
@@ -69,4 +70,4 @@ def virtual_scaled(s: VirtualScheme) -> Estimate:
     r, weight = residuals(s), forms.constant(s.mesh, STABILIZATION_WEIGHT)
     stabilization = r.cells(weight * s.stabilization / s.stiffness)
     terms = scaled_terms(s, r, s.projection)
-    return shared.scaled_estimate(r, **terms, stabilization=stabilization)
+    return weighted_estimate(r, **terms, stabilization=stabilization)

@@ -1,0 +1,1 @@
+"""The H(div)-conforming hybridisable discontinuous Galerkin scheme for viscous flow."""

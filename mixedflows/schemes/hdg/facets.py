@@ -1,0 +1,79 @@
+"""A tangential velocity in P_k on every facet, and the projection of a vector onto facets."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from dolfinx.mesh import Mesh, create_submesh
+from numpy.typing import NDArray
+
+from mixedflows.domain import geometry
+from mixedflows.fem import forms
+from mixedflows.fem.forms import Expr
+
+
+class Facets:
+    """The space of tangential vectors on all local facets, with d - 1 components in each's frame.
+
+    Attributes:
+        space: Those components, in a basis that is orthonormal on the reference facet.
+        entity_map: That of its mesh.
+        ds: The measure of all sides of all owned cells, each with its own outward normal.
+    """
+
+    def __init__(self, mesh: Mesh, degree: int) -> None:
+        d = mesh.topology.dim
+        numbers = np.arange(geometry.local(mesh, d - 1), dtype=np.int32)
+        surface, self.entity_map, *_ = create_submesh(mesh, d - 1, numbers)
+        self.mesh, self._n = mesh, ufl.FacetNormal(mesh)
+        self.space = forms.dg_space(surface, degree, (d - 1,), modal=True)
+        self._position = self.entity_map.sub_topology_to_topology(numbers, True)
+        sides = np.indices((geometry.owned(mesh, d), d + 1), dtype=np.int32).reshape(2, -1).T
+        self.ds = forms.on_sides(mesh, 0, np.ascontiguousarray(sides))
+
+        # A frame made from the normal would change sign between a facet's two cells.
+        corners = surface.geometry.x[surface.geometry.dofmaps[0][:, :d], :d]
+        frames, _ = np.linalg.qr((corners[:, 1:] - corners[:, :1]).mT)
+        self._frame = forms.from_cell_values(forms.dg_space(surface, 0, (d, d - 1)), frames)
+        self._curved = not mesh.ufl_domain().is_piecewise_linear_simplex_domain()
+        if self._curved:  # The chord's frame is laid into the facet. Both cells agree on that.
+            self._frame = forms.tangential(self._frame.T, self._n).T
+
+    def vector(self, components: Expr) -> Expr:
+        """Return the tangential vector that has some components."""
+        return ufl.dot(self._frame, components)
+
+    def dofs(self, facets: NDArray) -> NDArray:
+        """Return the local dofs on some facets, with each component counted."""
+        nodes, size = self.space.dofmap.list[self._position[facets]], self.space.dofmap.bs
+        return (size * nodes[..., None] + np.arange(size)).ravel()
+
+    def project(
+        self, normal_space: fem.FunctionSpace, values: Sequence[tuple[Expr, ufl.Measure]]
+    ) -> tuple[fem.Function, fem.Function]:
+        """Project vectors, each given on the sides of a measure, and leave all other dofs zero.
+
+        With the weights below both bases are orthonormal, so the loads are the coefficients. Each
+        facet keeps its flux, which interpolation would miss.
+
+        Args:
+            normal_space: The Raviart-Thomas space that takes the normal components.
+            values: The vectors and their measures. A facet that is listed twice gets the sum.
+
+        Returns:
+            The normal and the tangential part.
+        """
+        n, scale, frame = self._n, forms.side_scale(self.mesh), self._frame
+        dual = frame * ufl.inv(frame.T * frame) if self._curved else frame
+        spaces = normal_space, self.space
+        v, w = map(ufl.TestFunction, spaces)
+        loads = [
+            sum(ufl.dot(g, n) * ufl.dot(v, n) * scale * ds for g, ds in values),
+            sum(ufl.dot(g, ufl.dot(dual, w)) / scale * ds for g, ds in values),
+        ]
+        normal, tangential = map(fem.Function, spaces)
+        normal.x.array[:], tangential.x.array[:] = forms.assemble(
+            self.mesh, loads, [self.entity_map]
+        )
+        return normal, tangential

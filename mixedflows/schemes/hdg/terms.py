@@ -1,0 +1,134 @@
+"""The terms of the scheme, one function each.
+
+The core is the penalty-free method of Fu, Jin and Qiu (2019), and the upwinding is after Lehrenfeld
+and Schöberl (2016). Below, < , > runs over all sides of all cells, a subscript t takes the
+tangential part, and j = û - u_t is the slip between a cell and its facet.
+"""
+
+from dataclasses import dataclass
+from itertools import combinations
+
+import ufl
+from ufl import div, dot, grad, inner
+
+from mixedflows.fem import forms
+from mixedflows.fem.forms import Expr, tangential
+from mixedflows.models.laws import Laws
+from mixedflows.schemes.hdg.facets import Facets
+
+KORN_LENGTH = 1 / 4
+"""The length in the Korn term, in cell diameters over k + 1. It is fitted."""
+
+
+@dataclass(frozen=True, eq=False)
+class Velocities:
+    """A velocity in the cells, and a tangential one on the facets."""
+
+    cell: Expr
+    facet: Expr
+    n: Expr
+
+    @property
+    def normal(self) -> Expr:
+        """The normal component, which both cells at a facet agree on."""
+        return dot(self.cell, self.n)
+
+    @property
+    def trace(self) -> Expr:
+        """The whole velocity on a facet."""
+        return self.facet + self.normal * self.n
+
+    @property
+    def slip(self) -> Expr:
+        """The difference j."""
+        return self.facet - tangential(self.cell, self.n)
+
+
+class Terms:
+    """The terms at one degree k, for one set of laws.
+
+    Args:
+        facets: The facet space, with its mesh.
+        laws: The model's.
+        degree: k.
+    """
+
+    def __init__(self, facets: Facets, laws: Laws, degree: int) -> None:
+        self.laws, self.k, self.mesh, self._ds = laws, degree, facets.mesh, facets.ds
+        self.n, self.dim = ufl.FacetNormal(self.mesh), self.mesh.topology.dim
+        straight = self.mesh.ufl_domain().is_piecewise_linear_simplex_domain()
+        self._for_curvature = 0 if straight else 2
+
+    def dx(self, degree: int, *data: Expr) -> ufl.Measure:
+        """Return the measure of the cells, for a polynomial of some degree times data."""
+        degree = forms.quadrature(degree + self._for_curvature, *data)
+        return ufl.dx(domain=self.mesh, degree=degree)
+
+    def ds(self, degree: int, *data: Expr) -> ufl.Measure:
+        """Return that of all their sides."""
+        return self._ds(degree=forms.quadrature(degree + self._for_curvature, *data))
+
+    def weak_gradient(self, tau: Expr, v: Velocities) -> ufl.Form:
+        """b(tau; v) = -(div tau, v) + <tau n, v̂ + (v.n) n>."""
+        on_sides = dot(dot(tau, self.n), v.trace) * self.ds(2 * self.k)
+        return on_sides - dot(div(tau), v.cell) * self.dx(2 * self.k) if self.k else on_sides
+
+    def law(self, gradient: Expr, frozen: Expr, test: Expr) -> ufl.Form:
+        """(S(G), H), with the viscosity taken at a gradient that Picard steps freeze.
+
+        The symmetric form leaves the skew part of G free. It is held by the Korn term
+        viscosity l^2 (curl G, curl H), which is consistent since a gradient has no curl.
+        """
+        integrand = inner(self.laws.strain(gradient), test)
+        if self.laws.symmetric:
+            length = KORN_LENGTH / (self.k + 1) * ufl.CellDiameter(self.mesh)
+            integrand += length**2 * inner(_curl(gradient), _curl(test))
+        degree = 2 * self.k + (0 if self.laws.rheology is None else 2)
+        return self.laws.staged_viscosity(frozen) * integrand * self.dx(degree, self.laws.at_rest)
+
+    def drag(self, u: Velocities, frozen: Expr, v: Velocities) -> ufl.Form:
+        """(R(u), v) + <beta j, v̂ - v_t>, with a viscosity taken at a frozen velocity."""
+        laws, k, form = self.laws, self.k, ufl.Form([])
+        if laws.darcy is not None:
+            alpha, data = laws.darcy(frozen), laws.drag_data
+            form += dot(alpha * u.cell, v.cell) * self.dx(2 * k + 2, *data)
+            beta = self.layer_friction(laws.pore_viscosity(frozen), alpha)
+            form += beta * dot(u.slip, v.slip) * self.ds(2 * k + 2, *data)
+        if laws.forchheimer is not None:
+            inertial = laws.share * laws.forchheimer(u.cell) * dot(u.cell, v.cell)
+            form += inertial * self.dx(3 * k + 3, *laws.drag_data)
+        return form
+
+    def layer_friction(self, viscosity: Expr, alpha: Expr) -> Expr:
+        """Return beta, which lets a porous cell hold the fluid beside it as the true layer does.
+
+        The viscous terms alone hold it with a stiffness s, and the layer with
+        sqrt(viscosity alpha). Beta tops s up to sqrt(viscosity alpha + s^2), and so fades where the
+        layer is resolved.
+        """
+        if alpha.ufl_shape:  # The mean of its tangential eigenvalues.
+            alpha = (ufl.tr(alpha) - dot(self.n, alpha * self.n)) / (self.dim - 1)
+        inverse_height = forms.side_scale(self.mesh) / abs(ufl.JacobianDeterminant(self.mesh))
+        s = viscosity * (self.k + 1) * (self.k + self.dim) * inverse_height
+        return viscosity * alpha / (ufl.sqrt(viscosity * alpha + s**2) + s)
+
+    def convection(self, u: Velocities, wind: Expr, v: Velocities) -> ufl.Form:
+        """Density times ((grad u) w, v) + <j, (w.n)+ v̂ - (w.n)- v>, for the wind w."""
+        if self.laws.density is None:
+            return ufl.Form([])
+        density, degree = self.laws.share * self.laws.density, max(3 * self.k + 1, 2 * self.k + 2)
+        upwind = self.outflow(wind) * v.facet - self.outflow(-wind) * v.cell
+        in_cells = density * dot(dot(grad(u.cell), wind), v.cell) * self.dx(degree)
+        return in_cells + density * dot(u.slip, upwind) * self.ds(degree)
+
+    def outflow(self, wind: Expr) -> Expr:
+        """Return (w.n)+, the normal component where it points out of the cell."""
+        normal = dot(wind, self.n)
+        return (normal + abs(normal)) / 2
+
+
+def _curl(tensor: Expr) -> Expr:
+    """Return the curls of a tensor's rows, in 2D and 3D alike."""
+    slopes, d = grad(tensor), tensor.ufl_shape[0]
+    pairs = list(combinations(range(d), 2))
+    return ufl.as_tensor([[slopes[r, i, j] - slopes[r, j, i] for i, j in pairs] for r in range(d)])
