@@ -1,4 +1,4 @@
-"""Check that imports go one way, that none hides in a function, and that none is private."""
+"""Check that imports go one way, those inside functions too, and that none takes a private name."""
 
 import ast
 import sys
@@ -7,7 +7,7 @@ from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
 LAYERS = [
-    "_environment exceptions parallel",
+    "_environment exceptions parallel limits scratch",
     "domain",
     "polygons",
     "readers",
@@ -56,8 +56,6 @@ def faults() -> Iterator[str]:
         for node, other, name in imports(tree):
             place = f"{path.relative_to(ROOT)}:{node.lineno}"
             graph[module].add(other)
-            if node not in tree.body:
-                yield f"{place}: {other} is not imported at the top level"
             if LEVELS.get(other.split(".")[1], 0) > LEVELS[layer]:
                 yield f"{place}: {other} is in a later layer"
             if name.startswith("_") and not name.endswith("__"):
