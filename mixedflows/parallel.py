@@ -57,6 +57,12 @@ def total(comm: MPI.Comm, values: NDArray) -> float:
     return comm.allreduce(float(np.sum(values)))
 
 
+def norm(comm: MPI.Comm, vector: NDArray) -> float:
+    """Return the Euclidean norm of a vector that is divided among the ranks."""
+    with np.errstate(over="ignore"):
+        return comm.allreduce(float(vector @ vector)) ** 0.5
+
+
 def maximum(comm: MPI.Comm, values: NDArray) -> float:
     """Find the largest entry of an array that is divided among the ranks."""
     return comm.allreduce(float(np.max(values, initial=-np.inf)), op=MPI.MAX)

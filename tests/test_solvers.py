@@ -11,7 +11,9 @@ from support import STOKESLET, WORLD, coarse_for_the_drag, unit, warns
 
 import mixedflows as mf
 from mixedflows.fem import forms
-from mixedflows.solvers import choice
+from mixedflows.parallel import total
+from mixedflows.solution import discretize
+from mixedflows.solvers import choice, petsc
 from mixedflows.solvers.assembled import Assembled
 from mixedflows.solvers.driver import Solver
 from mixedflows.solvers.problem import Options, Picard, Problem
@@ -65,7 +67,7 @@ def test_auto_logs_its_choice_and_falls_back_aloud(monkeypatch, caplog):
     assert ("multigrid" in caplog.text) == (WORLD.rank == 0)
     direct = mf.solve(STOKES, domain, solver="direct")
     assert solution.flux("top") == pytest.approx(direct.flux("top"))
-    with pytest.raises(mf.ConvergenceError, match=r"iterative solver.*stopped"):
+    with pytest.raises(mf.ConvergenceError, match=r"iterative solver.*stopped.*limit of 2 iter"):
         mf.solve(STOKES, domain, solver="iterative", petsc_options=stalling)
 
 
@@ -139,3 +141,109 @@ def test_picard_steps_lead_from_rest_and_spare_a_good_guess(monkeypatch):
         solver.solve()
         assert set(weights) == {1}
         assert solver.system.state == pytest.approx(solved, abs=1e-9)
+
+
+def channel(polygons=False):
+    """2 cm by 1 cm, with a porous bed in its lower half."""
+    if polygons:
+        return mf.PolygonMesh.rectangle(8, 4, upper=(0.02, 0.01))
+    return mf.rectangle(8, 4, upper=(0.02, 0.01)).with_region("bed", lambda x: x[1] < 0.005)
+
+
+def pushed(ambient, drop):
+    ends = {"left": mf.Outlet((ambient + drop, 0)), "right": mf.Outlet((-ambient, 0))}
+    return ends | {"*": mf.Velocity()}
+
+
+def seeping(ambient):
+    return {"left": mf.Pressure(ambient + 10), "right": mf.Pressure(ambient), "*": mf.Flux()}
+
+
+ROCKS = {"bed": 1e-12, "*": 1e-10}
+BLOOD = mf.Carreau(3e-3, 5e-2, -0.25)
+MODELS = {
+    "Stokes": lambda p: mf.Stokes(viscosity=1e-3, boundary=pushed(p, 0.1)),
+    "Navier-Stokes": lambda p: mf.BrinkmanForchheimer(1e-6, boundary=pushed(p / 1e3, 1e-6)),
+    "Carreau": lambda p: mf.NonlinearBrinkman(BLOOD, drag=1.0, boundary=pushed(p, 1)),
+    "Darcy": lambda p: mf.Darcy(permeability=ROCKS, viscosity=1e-3, boundary=seeping(p)),
+    "Brinkman-Darcy": lambda p: mf.BrinkmanDarcy(1e-3, ROCKS, "bed", boundary=seeping(p)),
+}
+
+
+@pytest.mark.parametrize(
+    ("name", "method", "solver"),
+    [
+        *((name, None, solver) for name in MODELS for solver in ("auto", "direct", "iterative")),
+        ("Carreau", "polygons", "auto"),
+        ("Darcy", "picard", "iterative"),
+        ("Darcy", "multiplier", "auto"),
+        ("Brinkman-Darcy", "multiplier", "auto"),
+    ],
+)
+def test_an_ambient_pressure_changes_no_velocity(name, method, solver):
+    domain = channel(polygons=method == "polygons")
+    options = {"method": None if method == "polygons" else method, "solver": solver}
+    gauge, *others = (
+        mf.solve(MODELS[name](ambient), domain, **options).velocity.x.array
+        for ambient in (0, 1e5, 1e7)
+    )
+    # In water, the last bit of a stress of 1e7 Pa is the shear of 5e-9 m/s across a cell.
+    round_off = (name == "Navier-Stokes") * np.finfo(float).eps * 0.0025 / 1e-3
+    for ambient, velocity in zip((1e5, 1e7), others, strict=True):
+        assert np.abs(velocity - gauge).max() <= 1e-6 * np.abs(gauge).max() + round_off * ambient
+
+
+@pytest.mark.parametrize("convection", [False, True])
+@pytest.mark.parametrize("inlet", [mf.Velocity((1e-6, 0)), mf.Outlet((10, 0))])
+def test_a_tight_plug_beside_free_fluid_obeys_darcys_law(inlet, convection):
+    domain = channel().with_region("plug", lambda x: abs(x[0] - 0.01) < 0.005)
+    model = mf.BrinkmanForchheimer(
+        viscosity=1e-6,
+        permeability={"plug": 1e-15, "*": np.inf},
+        convection=convection,
+        boundary={"left": inlet, "right": mf.Outlet(), "*": mf.Slip()},
+    )
+    solution = mf.solve(model, domain, degree=1)
+    assert solution.flux("right") == pytest.approx(1e-8, rel=1e-6)
+    assert solution.at("pressure", (0.002, 0.004)) == pytest.approx(10, rel=1e-6)
+    assert solution.at("velocity", (0.002, 0.004))[0] == pytest.approx(1e-6, rel=1e-4)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("solver", ["direct", "factorized", "iterative"])
+@pytest.mark.parametrize("case", ["Darcy, degree 1", "Stokes, degree 1", "Forchheimer"])
+def test_the_adjoint_solves_the_transposed_equations(case, solver):
+    model, domain, degree = CASES[case]()
+    scheme = discretize(model, unit(domain.dim, 3), degree, None)
+    scheme.solve(Options())
+    with Solver(scheme.problem(), Options(solver)) as solving:
+        solving.solve()
+        system, rng = solving.system, np.random.default_rng(WORLD.rank)
+        state, scale = system.state, Assembled(system).scale
+        right, direction = rng.normal(size=(2, system.size)) * ~system.fixed
+        right /= np.where(scale, scale, 1)
+        right = petsc.orthogonalize(WORLD, right, system.nullspace)
+        z = solving.solve_adjoint(right)
+        assert not z[system.fixed].any()
+        step, residuals = (1e3 if system.linear else 1e-5) * scale * direction, []
+        for sign in 1, -1:
+            system.state = state + sign * step
+            residuals.append(system.residual())
+        derivative = (residuals[0] - residuals[1]) / 2
+        assert total(WORLD, z @ derivative) == pytest.approx(total(WORLD, right @ step), rel=1e-6)
+        system.state = state
+        solving.solve()  # The matrix is upright again.
+        assert system.state == pytest.approx(state, abs=1e-6 * np.abs(state).max())
+
+
+@pytest.mark.parametrize(
+    ("error", "message"),
+    [(np.linalg.LinAlgError, "equations of a cell are singular"), (MemoryError, "out of memory")],
+)
+def test_a_failure_names_its_cause(monkeypatch, error, message):
+    def fail(*args, **kwargs):
+        raise error
+
+    monkeypatch.setattr(np.linalg, "inv", fail)
+    with pytest.raises(mf.ConvergenceError, match=message):
+        mf.solve(STOKES, unit(2, 4), solver="iterative")

@@ -12,7 +12,7 @@ from scipy import sparse
 
 from mixedflows.exceptions import InputError
 from mixedflows.solvers import petsc
-from mixedflows.solvers.jacobian import Jacobian
+from mixedflows.solvers.jacobian import Jacobian, block_weights
 from mixedflows.solvers.system import System
 
 
@@ -26,6 +26,7 @@ class Assembled(Jacobian[System]):
         self._forms = [[bound.get((i, j)) for j in range(n)] for i in range(n)]
         self._full = dolfinx.fem.petsc.create_matrix(self._forms)
         self._basis, fixed = _subspace(system)
+        self._upright: PETSc.Mat | None = None  # The matrix, while its transpose stands in.
         self._assemble()
         self.scale = system.scaling(self._weights(), fixed, pin=True)
         self._apply_scale(first=True)
@@ -37,6 +38,14 @@ class Assembled(Jacobian[System]):
     def update(self) -> None:
         self._assemble()
         self._apply_scale(first=False)
+
+    @override
+    def transpose(self) -> None:
+        if self._upright is None:
+            self._upright, self.matrix = self.matrix, self.matrix.transpose(PETSc.Mat())
+        else:
+            self.matrix.destroy()
+            self._upright, self.matrix = None, self._upright
 
     @override
     def defaults(self) -> Mapping[str, object]:
@@ -77,16 +86,11 @@ class Assembled(Jacobian[System]):
         self.matrix = self._full if self._basis is None else self._full.ptap(self._basis)
 
     def _weights(self) -> NDArray[np.float64]:
-        """Estimate, block by block, the diagonal that elimination of the earlier blocks leaves."""
         rows = petsc.local_rows(self.matrix)
-        weights = np.abs(rows.diagonal(self.matrix.getOwnershipRange()[0]))
+        diagonal = rows.diagonal(self.matrix.getOwnershipRange()[0])
         rows.data **= 2
         squares = petsc.matrix(self.system.comm, rows)
-        for block in self.system.blocks[1:]:
-            earlier = np.zeros_like(weights)
-            done = slice(block.start)
-            np.divide(1, weights[done], out=earlier[done], where=weights[done] > 0)
-            weights[block] += petsc.apply(squares, earlier)[block]
+        weights = block_weights(self.system.blocks, diagonal, lambda _, x: petsc.apply(squares, x))
         squares.destroy()
         return weights
 

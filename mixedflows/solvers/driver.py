@@ -1,21 +1,23 @@
-"""The choice of a solver, and what is tried when it fails."""
+"""The solver of a problem, and what it tries when a solve fails."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from types import TracebackType
-from typing import Self
+from typing import Any, Self
 
 from petsc4py import PETSc
 
 import numpy as np
 from dolfinx import fem
+from numpy.typing import NDArray
 
 from mixedflows.exceptions import ConvergenceError, InputError
 from mixedflows.parallel import total, warn
 from mixedflows.solvers import petsc
 from mixedflows.solvers.choice import choose
-from mixedflows.solvers.jacobian import Equations, Jacobian
-from mixedflows.solvers.newton import LinearFailure, Newton
+from mixedflows.solvers.jacobian import AlgebraicSystem, Jacobian
+from mixedflows.solvers.linear import LinearFailure, LinearSolver
+from mixedflows.solvers.newton import Newton
 from mixedflows.solvers.picard import PicardSwitch
 from mixedflows.solvers.problem import Options, Problem, Statistics, UndefinedError
 from mixedflows.solvers.system import System
@@ -28,15 +30,21 @@ MUMPS_ROOM = (150, 500, 2500)
 SHORTEST_STAGE = 1 / 32
 """Continuation gives up when it cannot add this share of the nonlinear terms."""
 
+STAGE_GROWTH = 1.5
+"""The factor by which a stage of continuation grows after a success."""
 
-class Driver:
+ADJOINT_RTOL = 1e-9
+"""The tolerance of an adjoint solve, unless the user has set one."""
+
+
+class SystemSolver[S: AlgebraicSystem]:
     """Solves a system, as often as its data change. Use it in a `with` block, which frees it.
 
     The matrix of a linear system is set up once.
 
     Args:
         system: The equations.
-        kinds: The linear solvers to try, in order.
+        kinds: Makers of the Jacobians to try, in order.
         options: The user's choices.
         continuation: As for `Problem`.
         advice: As for `Problem`.
@@ -46,8 +54,8 @@ class Driver:
 
     def __init__(
         self,
-        system: Equations,
-        kinds: Iterable[type[Jacobian]],
+        system: S,
+        kinds: Iterable[Callable[[S], Jacobian[Any]]],
         options: Options,
         continuation: fem.Constant | None,
         advice: str,
@@ -70,58 +78,123 @@ class Driver:
         error: BaseException | None,
         traceback: TracebackType | None,
     ) -> None:
-        self._newton.destroy()
+        self._destroy()
         PETSc.garbage_cleanup(self.system.comm)
 
     def solve(self) -> Statistics:
         """Solve from the unknowns' present values, or raise a ConvergenceError."""
+        if self.system.linear:
+            self._solve_linear(lambda: self._linear.solve())
+            return self.statistics
         start = self.system.state
-        failure = self._attempt(line_search=False)
-        if failure and self.system.linear:
-            raise ConvergenceError(
-                f"the linear solve failed: {failure}. Check that the boundary conditions "
-                "determine the flow, and any petsc_options"
-            )
-        if failure:
+        if failure := self._iterate(line_search=False):
             self._log("plain Newton failed (%s); starting again with a line search", failure)
             self.system.state = start
             self._continuation()
         return self.statistics
 
+    def solve_adjoint(self, right: NDArray) -> NDArray[np.float64]:
+        """Solve J^T z = right, with the Jacobian J at the system's present state.
+
+        Both vectors are laid out as the state, and z is zero at the fixed dofs. Where there is a
+        nullspace, the part of `right` that feels it is dropped, and z is one of many solutions.
+        """
+
+        def solve() -> NDArray[np.float64]:
+            if not self.system.linear:
+                self._linear.jacobian.update()
+            given = "ksp_rtol" in self.options.petsc_options or self.system.linear
+            rtol = self._linear.ksp.getTolerances()[0] if given else ADJOINT_RTOL
+            return self._linear.solve_transposed(right, rtol)
+
+        if total(self.system.comm, ~np.isfinite(right)):
+            raise UndefinedError("the load of the adjoint problem is not finite")
+        return self._solve_linear(solve)
+
     def _log(self, message: str, *values: object) -> None:
         if self.system.comm.rank == 0:
             logger.info(message, *values)
 
-    def _start(self, kind: type[Jacobian], **extra: object) -> None:
-        jacobian = kind(self.system)
+    def _start(self, kind: Callable[[S], Jacobian[Any]], **extra: object) -> None:
+        try:
+            if self._picard:  # The first matrix is then that of the first step.
+                self._picard.begin()
+            self._kind, jacobian = kind, kind(self.system)
+        except MemoryError:
+            raise self._out_of_memory() from None
+        finally:
+            if self._picard:
+                self._picard.active = False
         self._log("%d unknowns: %s", self.system.global_size, jacobian)
         options = {**self.options.petsc_options, **extra}
-        self._newton = Newton(jacobian, self.statistics, options, self._picard)
+        self._linear = LinearSolver(jacobian, self.statistics, options)
+        self._newton = None if self.system.linear else Newton(self._linear, self._picard, options)
 
-    def _attempt(self, line_search: bool) -> str | None:
-        """Run Newton's method, with another linear solver if need be. Return why it failed."""
+    def _destroy(self) -> None:
+        if self._newton:
+            self._newton.destroy()
+        self._linear.destroy()
+
+    def _solve_linear[T](self, solve: Callable[[], T]) -> T:
+        try:
+            return self._attempt(solve)
+        except LinearFailure as failure:
+            checks = "that the boundary conditions determine the flow"
+            checks += ", and the petsc_options" if self.options.petsc_options else ""
+            if self._linear.jacobian.iterative:
+                checks += "; or use solver='factorized'"
+            raise ConvergenceError(f"the linear solve failed: {failure}. Check {checks}") from None
+
+    def _iterate(self, line_search: bool) -> str | None:
+        """Run Newton's method. Return why it failed."""
+
+        def run() -> str | None:
+            assert self._newton is not None
+            return self._newton.run(line_search=line_search)
+
+        try:
+            return self._attempt(run)
+        except LinearFailure as failure:
+            return f"a linear solve failed, as {failure}"
+
+    def _attempt[T](self, solve: Callable[[], T]) -> T:
+        """Call a function, again with another linear solver for as long as that one fails."""
         start = self.system.state
         while True:
+            jacobian = self._linear.jacobian
             try:
-                return self._newton.run(line_search=line_search)
+                with petsc.options(self._linear.options):
+                    return solve()
             except LinearFailure as failure:
                 self.system.state = start
+                if petsc.mumps_error(jacobian.solver) in petsc.MUMPS_OUT_OF_MEMORY:
+                    raise self._out_of_memory() from None
                 if not self._change_solver(failure):
-                    return f"the {self._newton.jacobian} stopped: {failure}"
+                    raise LinearFailure(f"the {jacobian} stopped: {failure}") from None
+            except MemoryError:
+                raise self._out_of_memory() from None
             except PETSc.Error as error:
+                if error.ierr == petsc.OUT_OF_MEMORY or isinstance(error.__cause__, MemoryError):
+                    raise self._out_of_memory() from None
                 if self.options.petsc_options:
                     raise InputError(f"PETSc fails with these petsc_options:\n{error}") from None
                 advice = "" if self.system.linear else f"\nTo go further, {self._advice}"
-                message = f"the {self._newton.jacobian} failed:\n{error}{advice}"
-                raise ConvergenceError(message) from None
+                raise ConvergenceError(f"the {jacobian} failed:\n{error}{advice}") from None
+
+    def _out_of_memory(self) -> ConvergenceError:
+        return ConvergenceError(
+            f"the solver ran out of memory on {self.system.global_size} unknowns. Use a coarser "
+            "mesh, a lower degree, more machines or, in 3D, solver='iterative'"
+        )
 
     def _change_solver(self, failure: LinearFailure) -> bool:
         """Set up a linear solver that may succeed where this one failed, if there is one."""
-        failed = self._newton.jacobian
-        if petsc.out_of_workspace(failed.solver) and (room := next(self._room, None)):
+        failed = self._linear.jacobian
+        cramped = petsc.mumps_error(failed.solver) in petsc.MUMPS_OUT_OF_WORKSPACE
+        if cramped and (room := next(self._room, None)):
             self._log("MUMPS ran out of workspace; trying again with %d%% more", room)
             prefix = failed.solver.getOptionsPrefix().removeprefix(petsc.PREFIX)
-            kind, extra = type(failed), {f"{prefix}mat_mumps_icntl_14": room}
+            kind, extra = self._kind, {f"{prefix}mat_mumps_icntl_14": room}
         elif following := next(self._kinds, None):
             message = f"the {failed} stopped ({failure}); falling back to a direct solver"
             if failed.iterative:
@@ -130,7 +203,7 @@ class Driver:
             kind, extra = following, {}
         else:
             return False
-        self._newton.destroy()
+        self._destroy()
         self._start(kind, **extra)
         return True
 
@@ -142,10 +215,10 @@ class Driver:
             start, target = self.system.state, min(1.0, reached + stage)
             if share is not None:
                 share.value = target
-            failure = self._attempt(line_search=True)
+            failure = self._iterate(line_search=True)
             self._log("%.1f%% of the nonlinear terms: %s", 100 * target, failure or "solved")
             if not failure:
-                reached, stage = target, 1.5 * stage
+                reached, stage = target, STAGE_GROWTH * stage
                 continue
             self.system.state, stage = start, (target - reached) / 2
             if share is None or stage < SHORTEST_STAGE:
@@ -157,8 +230,8 @@ class Driver:
                 )
 
 
-class Solver(Driver):
-    """The driver of a problem that is stated in UFL."""
+class Solver(SystemSolver[System]):
+    """The solver of a problem that is stated in UFL."""
 
     def __init__(self, problem: Problem, options: Options) -> None:
         system = System(problem)

@@ -1,7 +1,7 @@
-"""What the driver needs of a way to hold and invert the Jacobian."""
+"""What the solver needs of a system, and of a way to hold and invert its Jacobian."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Protocol
 
 from mpi4py import MPI
@@ -10,14 +10,31 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
+from mixedflows.parallel import norm, total
+from mixedflows.solvers import petsc
 
-class Equations(Protocol):
-    """What Newton's method needs of a system. Vectors hold this rank's owned dofs."""
+ASYMMETRY = 1e-11
+"""The largest relative asymmetry that is put down to round-off."""
+
+
+class AlgebraicSystem(Protocol):
+    """Equations in vectors that hold this rank's owned dofs.
+
+    Attributes:
+        nullspace: A mode that the equations leave free, or zero.
+        pressure_mode: The change of the pressure by a constant, or zero.
+    """
 
     comm: MPI.Intracomm
     global_size: int
     load: NDArray[np.float64]
     state: NDArray[np.float64]
+    nullspace: NDArray[np.float64]
+    pressure_mode: NDArray[np.float64]
+
+    @property
+    def blocks(self) -> Sequence[slice | NDArray]:
+        """Where the dofs of each unknown lie in a vector."""
 
     @property
     def linear(self) -> bool:
@@ -26,22 +43,21 @@ class Equations(Protocol):
     def residual(self) -> NDArray[np.float64]:
         """Return the operator less the load, at the present state."""
 
-    def norm(self, vector: NDArray) -> float:
-        """Return the Euclidean norm of a vector."""
 
-
-class Jacobian[E: Equations](ABC):
+class Jacobian[S: AlgebraicSystem](ABC):
     """The Jacobian J of a system, as the matrix S J S with a diagonal scaling S.
 
     S gives every block, or its Schur complement where the block is zero, a diagonal near one.
     Residual norms are then free of units and weigh all equations alike, whatever the coefficients.
-    Dofs that do not change have S = 0, and a row of the identity.
+    Dofs that do not change have S = 0.
 
     Attributes:
         matrix: The scaled Jacobian.
         scale: The diagonal of S, fixed at the first assembly.
         solver: The linear solver that does the real work.
         inner_iterations: Those of any Krylov method inside the preconditioner.
+        renew: Set it if a preconditioner that is kept from an earlier state is too far off.
+        failure: Why the preconditioner last gave up, if it did.
     """
 
     matrix: PETSc.Mat
@@ -51,19 +67,28 @@ class Jacobian[E: Equations](ABC):
     iterative = False
     """Whether it can stall where a factorisation would not."""
 
+    exact = False
+    """Whether an iteration or two are expected to solve a linear system."""
+
     lag = 0.0
     """After a relative step this short, it still serves for the next."""
 
     floor = 1e-15
-    """The residual, relative to the load, below which no linear solve is asked to go."""
+    """The residual, relative to the solution, below which no linear solve is asked to go."""
 
-    def __init__(self, system: E) -> None:
+    def __init__(self, system: S) -> None:
         self.system = system
         self.inner_iterations = 0
+        self.renew = True
+        self.failure: str | None = None
 
     @abstractmethod
     def update(self) -> None:
         """Assemble at the system's present state."""
+
+    @abstractmethod
+    def transpose(self) -> None:
+        """Become the transpose, until it is called again."""
 
     @abstractmethod
     def defaults(self) -> Mapping[str, object]:
@@ -84,3 +109,33 @@ class Jacobian[E: Equations](ABC):
     def restrict(self, residual: NDArray) -> NDArray[np.float64]:
         """Turn a residual into a right-hand side of the matrix."""
         return self.scale * residual
+
+    def is_symmetric(self) -> bool:
+        """Test the matrix for symmetry on two arbitrary vectors."""
+        comm = self.system.comm
+        x, y = np.random.default_rng(comm.rank).random((2, len(self.scale))) - 0.5
+        right, left = petsc.apply(self.matrix, y), petsc.apply(self.matrix, x)
+        return abs(total(comm, x @ right - y @ left)) <= ASYMMETRY * norm(comm, left)
+
+
+def scaled(values: NDArray, scale: NDArray) -> NDArray[np.float64]:
+    """Return S^-1 times values of the unknowns, with zeros at the dofs that do not change."""
+    return np.divide(values, scale, out=np.zeros(np.shape(scale)), where=scale != 0)
+
+
+def block_weights(
+    blocks: Sequence[slice], diagonal: NDArray, squares: Callable[[int, NDArray], NDArray]
+) -> NDArray[np.float64]:
+    """Estimate, block by block, the diagonal that elimination of the earlier blocks leaves.
+
+    Args:
+        blocks: Where each unknown lies in a vector.
+        diagonal: That of the Jacobian.
+        squares: Multiplies a vector by the squares of the entries, in the rows of one block.
+    """
+    weights = np.abs(diagonal)
+    for i, block in enumerate(blocks[1:], start=1):
+        earlier = np.zeros_like(weights)
+        earlier[: block.start] = scaled(np.ones(1), weights[: block.start])
+        weights[block] += squares(i, earlier)[block]
+    return weights

@@ -1,4 +1,4 @@
-"""One run of PETSc's SNES on a scaled system."""
+"""Newton's method, by PETSc's SNES on the scaled system."""
 
 from collections.abc import Mapping
 
@@ -7,148 +7,142 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from mixedflows.exceptions import InputError
 from mixedflows.solvers import petsc
-from mixedflows.solvers.jacobian import Jacobian
+from mixedflows.solvers.accuracy import STAGNATION
+from mixedflows.solvers.linear import LinearFailure, LinearSolver
 from mixedflows.solvers.picard import PicardSwitch
-from mixedflows.solvers.problem import Statistics
 
 Reason = PETSc.SNES.ConvergedReason
 
-DEFAULTS = {
-    "snes_stol": 1e-6,
-    "snes_rtol": 0.0,
-    "snes_max_it": 30,
-    "snes_linesearch_max_it": 12,
-    "ksp_type": "fgmres",
-    "ksp_rtol": 1e-11,
-    "ksp_max_it": 50,
-}
+DEFAULTS = {"snes_stol": 1e-6, "snes_rtol": 0.0, "snes_max_it": 30}
 
-SOLVED = 1e-7
-"""The largest residual, relative to the load or the first residual, that counts as a solution."""
+PICARD_STEPS = 30
+"""The further steps that are allowed where some may be Picard's."""
 
 PATIENCE = 3
 """Newton's method gives up when this many steps in a row are no shorter than an earlier one."""
 
-
-class LinearFailure(Exception):
-    """A linear solve failed. The message says how."""
+FAILURES = {
+    Reason.DIVERGED_DTOL: "its steps stopped getting shorter",
+    Reason.DIVERGED_MAX_IT: "it reached its limit of steps",
+    Reason.DIVERGED_LINE_SEARCH: "the line search found no smaller residual",
+}
 
 
 class Newton:
-    """Newton's method; for a linear system, one linear solve and a check of its residual.
+    """Newton's method for a nonlinear system.
 
     It stops when a step is at most `snes_stol` times the new coefficients in the Euclidean norm,
-    which is the rule of the papers, and the scaled residual confirms it.
+    which is the rule of the papers, and each block and the scaled residual confirm it.
     """
 
     def __init__(
-        self,
-        jacobian: Jacobian,
-        statistics: Statistics,
-        petsc_options: Mapping[str, object],
-        picard: PicardSwitch | None,
+        self, linear: LinearSolver, picard: PicardSwitch | None, petsc_options: Mapping[str, object]
     ) -> None:
-        self._picard = picard
-        self.jacobian, self.system, self.statistics = jacobian, jacobian.system, statistics
-        kind = {"snes_type": "ksponly"} if self.system.linear else {}
-        kind |= {"snes_max_it": "60"} if picard else {}
-        self.options = {**DEFAULTS, **kind, **jacobian.defaults(), **petsc_options}
-        self._current = True  # Whether the Jacobian belongs to the system's present state.
-        self._reference = 0.0
-        self._y, self._residual = jacobian.matrix.createVecs()
+        self.linear, self.jacobian, self.system = linear, linear.jacobian, linear.system
+        self._picard, self._accuracy = picard, linear.accuracy
+        own = {"snes_max_it": DEFAULTS["snes_max_it"] + PICARD_STEPS} if picard else {}
+        linear.options = {**DEFAULTS, **own, **linear.options}
+        self._current = True  # Whether the Jacobian serves for the system's present state.
+        self._y, self._residual = self.jacobian.matrix.createVecs()
         self.snes = PETSc.SNES().create(self.system.comm)
         self.snes.setOptionsPrefix(petsc.PREFIX)
         self.snes.setFunction(self._function, self._residual)
-        self.snes.setJacobian(self._jacobian, jacobian.matrix)
         self.snes.setConvergenceTest(self._test)
-        try:
-            with petsc.options(self.options):
-                self.snes.setFromOptions()
-                jacobian.attach(self.snes.ksp)
-        except PETSc.Error as error:
-            self.destroy()
-            raise InputError(f"PETSc refuses the options {dict(petsc_options)}:\n{error}") from None
+        ksp = self.snes.ksp  # It only hands the residual on to the linear solver.
+        ksp.setOptionsPrefix(petsc.PREFIX + "step_")
+        ksp.setType("preonly")
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(petsc.Action(self._step))
+        with linear.reading_options(petsc_options):
+            self.snes.setFromOptions()
 
-    def run(self, *, line_search: bool = False) -> str | None:
+    def run(self, *, line_search: bool) -> str | None:
         """Iterate from the system's present state. Return why that failed, or None."""
+        self._first: NDArray | None = self.linear.first_residual()
         self._start = self._previous = self.system.state
         self._steps: list[float] = []
-        self._first: NDArray | None = None
+        self._failure: Exception | None = None
+        self.jacobian.renew = True
         self._y.zeroEntries()
+        self._use_line_search(line_search)
         self._switch = None if line_search else self._picard
         if self._switch:
             self._switch.begin()
-            self._current &= not self._switch.active
-        if "snes_linesearch_type" not in self.options:
-            self.snes.getLineSearch().setType("bt" if line_search else "basic")
+        self.snes.setJacobian(self._jacobian, self.jacobian.matrix)
         try:
-            with petsc.options(self.options):
-                self.snes.solve(None, self._y)
+            self.snes.solve(None, self._y)
         finally:
             if self._switch:
                 self._switch.active = False
-            self._current = self.system.linear
-            inner, self.jacobian.inner_iterations = self.jacobian.inner_iterations, 0
-            self.statistics.linear_iterations += inner or self.snes.getLinearSolveIterations()
-        reason = self.snes.getConvergedReason()
-        if reason == Reason.DIVERGED_LINEAR_SOLVE:
-            why = petsc.reason_name(PETSc.KSP.ConvergedReason, self.snes.ksp.getConvergedReason())
-            raise LinearFailure(f"{why} after {self.snes.ksp.getIterationNumber()} iterations")
-        if reason <= 0:
-            return petsc.reason_name(Reason, reason)
-        self.system.state = self._start + self.jacobian.expand(self._y.array_r)
-        if self.system.linear:
-            assert self._first is not None
-            left = self.system.norm(self._first + petsc.apply(self.jacobian.matrix, self._y.array))
-            if not left <= self._accepted():
-                raise LinearFailure(f"it left {left / self._reference:.1e} of the residual")
+            self._current = False
+        if self._failure:
+            raise self._failure
+        if (reason := self.snes.getConvergedReason()) <= 0:
+            name = petsc.reason_name(Reason, reason)
+            return FAILURES.get(reason, "the equations gave NaN" if "NAN" in name else name)
+        self._move(self._y)
         return None
 
     def destroy(self) -> None:
-        """Free the PETSc objects, the Jacobian's too."""
-        for item in self.snes, self._y, self._residual, self.jacobian:
+        """Free the PETSc objects."""
+        for item in self.snes, self._y, self._residual:
             item.destroy()
 
-    def _accepted(self) -> float:
-        """The largest residual of a solution, where the user may have asked for less."""
-        return max(SOLVED, 100 * self.snes.ksp.getTolerances()[0]) * self._reference
+    def _use_line_search(self, on: bool) -> None:
+        if "snes_linesearch_type" not in self.linear.options:
+            self.snes.getLineSearch().setType("bt" if on else "basic")
+
+    def _move(self, y: PETSc.Vec) -> None:
+        self.system.state = self._start + self.jacobian.expand(y.array_r)
 
     def _function(self, snes: PETSc.SNES, y: PETSc.Vec, residual: PETSc.Vec) -> None:
-        self.system.state = self._start + self.jacobian.expand(y.array_r)
-        residual.array_w[:] = self.jacobian.restrict(self.system.residual())
         if self._first is None:
-            self._first = residual.array_r.copy()
-        if not self._reference:
-            load = self.system.norm(self.jacobian.restrict(self.system.load))
-            self._reference = max(load, residual.norm())
-            if "ksp_atol" not in self.options:
-                snes.ksp.setTolerances(atol=self.jacobian.floor * self._reference)
+            self._move(y)
+            residual.array_w[:] = self.jacobian.restrict(self.system.residual())
+        else:
+            residual.array_w[:], self._first = self._first, None
 
     def _jacobian(self, snes: PETSc.SNES, y: PETSc.Vec, *matrices: PETSc.Mat) -> None:
-        self.statistics.newton_steps += 1
+        self.linear.statistics.newton_steps += 1
         if not self._current:
-            self.system.state = self._start + self.jacobian.expand(y.array_r)
+            self._move(y)
             self.jacobian.update()
-        self._current = self.system.linear
+        self._current = False
+
+    def _step(self, residual: NDArray) -> NDArray[np.float64]:
+        try:
+            return self.linear.newton_step(residual, self._previous)
+        except (LinearFailure, PETSc.Error, MemoryError) as failure:
+            self._failure = failure
+            return np.zeros_like(residual)
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
+        if self._failure:
+            return Reason.DIVERGED_LINEAR_SOLVE
         rtol, atol, stol, limit = snes.getTolerances()
         _, step, residual = norms
-        if residual <= max(atol, rtol * self._reference):
+        accuracy, state = self._accuracy, self.system.state
+        if residual <= max(atol, rtol * accuracy.reference):
             return Reason.CONVERGED_FNORM_ABS
         if iteration == 0:
             return Reason.ITERATING
-        state = self.system.state
         change, self._previous = state - self._previous, state
-        moved, size = self.system.norm(change), self.system.norm(state)
-        self._current = moved <= self.jacobian.lag * size
-        if moved <= stol * size and residual <= max(SOLVED, stol) * self._reference:
+        if accuracy.settled(change, state, residual, stol):
             return Reason.CONVERGED_SNORM_RELATIVE
         if self._switch and self._switch.advance(change, state):
             self._steps.clear()
+        self._current = self._may_lag(change, state, step)
         self._steps.append(step)
-        if len(self._steps) - 1 - np.argmin(self._steps) >= PATIENCE:
+        if accuracy.at_round_off(residual, state):  # Neither residuals nor steps can shrink now.
+            self._use_line_search(False)
+        elif len(self._steps) - 1 - np.argmin(self._steps) >= PATIENCE:
             return Reason.DIVERGED_DTOL
         return Reason.DIVERGED_MAX_IT if iteration >= limit else Reason.ITERATING
+
+    def _may_lag(self, change: NDArray, state: NDArray, step: float) -> bool:
+        """Tell whether the last Jacobian serves for another step."""
+        if not self.jacobian.lag or not self._steps or step > STAGNATION**3 * self._steps[-1]:
+            return False
+        moved, size = (np.linalg.norm(self._accuracy.sizes(x)) for x in (change, state))
+        return bool(moved <= self.jacobian.lag * size)

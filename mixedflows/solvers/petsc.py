@@ -12,6 +12,13 @@ from scipy import sparse
 
 PREFIX = "mixedflows_"
 
+OUT_OF_MEMORY = 55
+"""PETSc's error code."""
+
+MUMPS_OUT_OF_WORKSPACE = frozenset({-8, -9, -14, -15, -17, -20})
+MUMPS_OUT_OF_MEMORY = frozenset({-5, -7, -13, -19})
+MUMPS_SINGULAR = frozenset({-6, -10})
+
 
 @contextmanager
 def options(values: Mapping[str, object]) -> Iterator[None]:
@@ -145,9 +152,37 @@ def span(comm: MPI.Comm, values: NDArray) -> PETSc.NullSpace:
     return PETSc.NullSpace().create(vectors=[basis], comm=comm)
 
 
-def out_of_workspace(ksp: PETSc.KSP) -> bool:
-    """Tell whether a solver is MUMPS, and failed for want of workspace."""
+def orthogonalize(comm: MPI.Comm, values: NDArray, against: NDArray) -> NDArray[np.float64]:
+    """Take from a vector its part along another, which may be zero."""
+    along, square = comm.allreduce(np.array([against @ values, against @ against]))
+    return values - along / square * against if square else values
+
+
+def prefixed(prefix: str, values: Mapping[str, object]) -> dict[str, object]:
+    """Put a prefix before the names of some options."""
+    return {prefix + name: value for name, value in values.items()}
+
+
+def mumps_error(ksp: PETSc.KSP) -> int:
+    """Return MUMPS's error code if a solver has failed in MUMPS, and otherwise zero."""
     pc = ksp.getPC()
     if pc.getType() not in {"lu", "cholesky"} or pc.getFactorSolverType() != "mumps":
-        return False
-    return pc.getFactorMatrix().getMumpsInfog(1) in {-8, -9, -14, -15, -17, -20}
+        return 0
+    return min(pc.getFactorMatrix().getMumpsInfog(1), 0) if pc.getFailedReason() else 0
+
+
+def why_stopped(ksp: PETSc.KSP) -> str:
+    """Say why a linear solver has failed."""
+    if code := mumps_error(ksp):
+        cause = "ran out of workspace" if code in MUMPS_OUT_OF_WORKSPACE else "failed"
+        cause = "found the matrix singular" if code in MUMPS_SINGULAR else cause
+        return f"MUMPS {cause} (error {code})"
+    reason, iterations = ksp.getConvergedReason(), ksp.getIterationNumber()
+    name = reason_name(PETSc.KSP.ConvergedReason, reason)
+    if reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
+        return f"it reached its limit of {iterations} iterations ({name})"
+    if ksp.getPC().getFailedReason() > 0:
+        name = reason_name(PETSc.PC.FailedReason, ksp.getPC().getFailedReason())
+        return f"its preconditioner failed ({name})"
+    cause = "met numbers that are not finite" if "NAN" in name else "broke down"
+    return f"it {cause} after {iterations} iterations ({name})"

@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from mixedflows.parallel import norm
 from mixedflows.solvers.problem import Picard
 from mixedflows.solvers.system import System
 
@@ -37,11 +38,11 @@ class PicardSwitch:
         """Choose the first step: Picard's from rest, and Newton's from any other guess."""
         system = self._system
         self._threshold, self._last = NEWTON_BELOW, np.inf
-        self.active = not system.norm(system.state[self._frozen & ~system.fixed])
+        self.active = not norm(system.comm, system.state[self._frozen & ~system.fixed])
 
     def advance(self, change: NDArray, state: NDArray) -> bool:
         """Choose the step after one that made some change. Tell whether Newton's has wandered."""
-        moved, size = (self._system.norm(vector[self._frozen]) for vector in (change, state))
+        moved, size = (norm(self._system.comm, x[self._frozen]) for x in (change, state))
         wandered = not self.active and moved > max(self._last, LAST_TRY * size)
         if wandered := wandered and self._threshold > LAST_TRY:
             self._threshold /= CAUTION

@@ -52,6 +52,9 @@ class System:
         ]
         self.breakable = [kind in (ufl.HDiv, ufl.L2) for kind in kinds]
 
+        self.nullspace = self.stack(problem.nullspace)
+        self.pressure_mode = self.stack(problem.pressure_mode or problem.cell_mode)
+
         operator, load = _rows(problem.operator), _rows(problem.load)
         trials = ufl.TrialFunctions(ufl.MixedFunctionSpace(*self.spaces))
         derivatives = {
@@ -116,7 +119,7 @@ class System:
         """Return weights^(-1/2), but zero at fixed dofs and, with `pin`, one of the nullspace."""
         fixed = fixed.copy()
         if pin and self.problem.nullspace:
-            size = np.abs(self.stack(self.problem.nullspace)) * np.sqrt(weights) * ~fixed
+            size = np.abs(self.nullspace) * np.sqrt(weights) * ~fixed
             best = np.flatnonzero(size == maximum(self.comm, size))[:1]
             if first_row(self.comm, np.full(len(best), self.comm.rank)) == self.comm.rank:
                 fixed[best] = True
@@ -155,11 +158,6 @@ class System:
     def residual(self) -> NDArray[np.float64]:
         """Assemble the operator less the load, at the present state."""
         return self._assemble(self._operator) - self.load
-
-    def norm(self, vector: NDArray) -> float:
-        """Return the Euclidean norm of a vector."""
-        with np.errstate(over="ignore"):
-            return self.comm.allreduce(float(vector @ vector)) ** 0.5
 
     def _assemble(self, rows: Mapping[int, fem.Form]) -> NDArray[np.float64]:
         arrays = {}

@@ -8,75 +8,83 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from mixedflows.parallel import total
+from mixedflows.parallel import together
 from mixedflows.schemes.vem.equations import Equations
-from mixedflows.schemes.vem.law import times
 from mixedflows.schemes.vem.system import HybridSystem
-from mixedflows.solvers import petsc
-from mixedflows.solvers.jacobian import Jacobian
+from mixedflows.solvers.condensed import Condensation, Factorised
+from mixedflows.solvers.dense import multiply
+from mixedflows.solvers.jacobian import scaled
 
 PENALTY = 1e-8
 """What the preconditioner subtracts from the scaled diagonal of each cell's mean pressure."""
 
 
-class Condensed(Jacobian[HybridSystem]):
-    """The Jacobian, applied cell by cell and preconditioned through a system on the edges.
+class EdgeCondensation(Condensation[HybridSystem]):
+    """The Jacobian, applied cell by cell and reduced to the edges.
 
     A cell's mean pressure does not appear in the cell's own equations, so it cannot be eliminated
     as it stands. With a small penalty it can. That leaves a positive definite matrix on the edges,
-    which the "pc_" options apply to, and an error that GMRES removes in a few iterations.
+    and an error that GMRES removes in a few iterations.
     """
 
+    dim = 2
+    reuse = 0
+
     def __init__(self, system: HybridSystem) -> None:
-        super().__init__(system)
-        self._spaces, comm = system.spaces, system.comm
-        self._tangents = system.tangents()
+        self.system, self._spaces = system, system.spaces
+        self.assemble()
         weights = self._spaces.assemble(map(Equations.weights, system.equations, self._tangents))
         self.scale = np.where(system.fixed, 0, weights**-0.5)
-        self._unscale = np.where(system.fixed, 0, weights**0.5)
         self._local_scale = self._spaces.local(self.scale)
-        self._null = system.nullspace * self._unscale
-        self._null /= system.norm(self._null) or 1
-        self.matrix = petsc.shell(comm, self._spaces.size, self._multiply)
-        self._edges = self._edge_matrix()
-        self.solver = PETSc.KSP().create(comm)
-        self._condense()
-
-    def __str__(self) -> str:
-        return "direct solver (MUMPS Cholesky of the system on the edges)"
 
     @override
-    def update(self) -> None:
+    def assemble(self) -> None:
         self._tangents = self.system.tangents()
-        self._condense()
 
     @override
-    def defaults(self) -> Mapping[str, object]:
-        return {
-            "ksp_max_it": 200,
-            "pc_type": "cholesky",
-            "pc_factor_mat_solver_type": "mumps",
-            "mat_mumps_icntl_7": 2,  # In 2D, nested dissection takes longer to find than it saves.
-        }
+    def transpose(self) -> None:
+        self._tangents = [tangent.mT for tangent in self._tangents]
 
     @override
-    def attach(self, ksp: PETSc.KSP) -> None:
-        self.solver.setOptionsPrefix(petsc.PREFIX)
-        self.solver.setOperators(self._edges)
-        self.solver.setType("preonly")
-        self.solver.getPC().setFromOptions()
-        ksp.getPC().setType("python")
-        ksp.getPC().setPythonContext(petsc.Action(self._precondition))
+    def multiply(self, vector: NDArray) -> NDArray[np.float64]:
+        x = self._spaces.local(self.scale * vector)
+        parts = map(Equations.derivative, self.system.equations, self._tangents, x)
+        return self.scale * self._spaces.assemble(parts)
 
     @override
-    def destroy(self) -> None:
-        for item in self.matrix, self.solver, self._edges:
-            item.destroy()
+    def condense(self) -> PETSc.Mat:
+        matrix, self._eliminations = self._edge_matrix(), []
+        batches = self.system.equations, self._tangents, self._local_scale, self._spaces.edges
+        with together(self.system.comm):
+            for equations, tangent, scale, edges in zip(*batches, strict=True):
+                inverse, coupling, schur = _eliminate(equations, tangent, scale)
+                self._eliminations.append((inverse, coupling))
+                rows = edges.astype(PETSc.IntType)
+                matrix.setValuesBlockedRCV(rows, rows, schur.reshape(len(rows), -1), addv=True)
+        matrix.assemble()
+        return matrix
 
     @override
-    def restrict(self, residual: NDArray) -> NDArray[np.float64]:
-        scaled = super().restrict(residual)  # Round-off must not make it incompatible.
-        return scaled - total(self.system.comm, self._null @ scaled) * self._null
+    def forward_elimination(self, residual: NDArray) -> tuple[NDArray, NDArray]:
+        spaces, r = self._spaces, scaled(residual, self.scale)
+        first = spaces.first_edge_dof
+        loads = (r[:first].reshape(-1, spaces.cell_size)[cells] for cells in spaces.cells)
+        x = spaces.assemble(
+            np.hstack([multiply(inverse, load), -multiply(coupling.mT, load)])
+            for load, (inverse, coupling) in zip(loads, self._eliminations, strict=True)
+        )
+        return r[first:] + x[first:], x
+
+    @override
+    def back_substitution(self, reduced: NDArray, loads: NDArray) -> NDArray[np.float64]:
+        spaces, x = self._spaces, loads
+        x[spaces.first_edge_dof :] = reduced
+        inner = x[: spaces.first_edge_dof].reshape(-1, spaces.cell_size)
+        for cells, local, (_, coupling) in zip(
+            spaces.cells, spaces.local(x), self._eliminations, strict=True
+        ):
+            inner[cells] -= multiply(coupling, local[:, spaces.cell_size :])
+        return scaled(x, self.scale)
 
     def _edge_matrix(self) -> PETSc.Mat:
         """Make room for the coupling of each edge to all edges of its one or two cells."""
@@ -91,45 +99,29 @@ class Condensed(Jacobian[HybridSystem]):
         matrix = PETSc.Mat().createAIJ(
             sizes, block, [np.repeat(block * n, block) for n in room], comm=self.system.comm
         )
-        matrix.setOption(PETSc.Mat.Option.SPD, True)
         # Preallocating sets this, but not on a rank without rows, and assembly would then hang.
         matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, True)
         return matrix
 
-    def _condense(self) -> None:
-        """Assemble the cells' Schur complements on the edges."""
-        self._edges.zeroEntries()
-        self._eliminations = []
-        batches = self.system.equations, self._tangents, self._local_scale, self._spaces.edges
-        for equations, tangent, scale, edges in zip(*batches, strict=True):
-            inverse, coupling, schur = _eliminate(equations, tangent, scale)
-            self._eliminations.append((inverse, coupling))
-            rows = edges.astype(PETSc.IntType)
-            self._edges.setValuesBlockedRCV(rows, rows, schur.reshape(len(rows), -1), addv=True)
-        self._edges.assemble()
 
-    def _multiply(self, y: NDArray) -> NDArray[np.float64]:
-        x = self._spaces.local(self.scale * y)
-        parts = map(Equations.derivative, self.system.equations, self._tangents, x)
-        return self.scale * self._spaces.assemble(parts) + self.system.fixed * y
+class EdgeFactorised(Factorised[EdgeCondensation]):
+    """The system on the edges, factorised unless the "pc_" options say otherwise."""
 
-    def _precondition(self, scaled: NDArray) -> NDArray[np.float64]:
-        """Eliminate the cells' unknowns, solve on the edges, and substitute back."""
-        spaces, comm, r = self._spaces, self.system.comm, self._unscale * scaled
-        edges = slice(spaces.first_edge_dof, None)
-        loads = (r[: edges.start].reshape(-1, spaces.cell_size)[cells] for cells in spaces.cells)
-        x = spaces.assemble(
-            np.hstack([times(inverse, load), -times(coupling.mT, load)])
-            for load, (inverse, coupling) in zip(loads, self._eliminations, strict=True)
-        )
-        with petsc.vector(comm, r[edges] + x[edges]) as right, petsc.vector(comm, x[edges]) as y:
-            self.solver.solve(right, y)
-        inner = x[: edges.start].reshape(-1, spaces.cell_size)
-        for cells, local, (_, coupling) in zip(
-            spaces.cells, spaces.local(x), self._eliminations, strict=True
-        ):
-            inner[cells] -= times(coupling, local[:, spaces.cell_size :])
-        return self._unscale * x + self.system.fixed * scaled
+    prefix = ""
+
+    def __init__(self, system: HybridSystem) -> None:
+        super().__init__(EdgeCondensation(system))
+
+    def __str__(self) -> str:
+        return "direct solver (MUMPS Cholesky of the system on the edges)"
+
+    @override
+    def defaults(self) -> Mapping[str, object]:
+        return {**super().defaults(), "ksp_rtol": 1e-11, "ksp_max_it": 200}
+
+    @override
+    def read_options(self) -> None:
+        self.solver.getPC().setFromOptions()
 
 
 def _eliminate(equations: Equations, tangent: NDArray, scale: NDArray) -> tuple[NDArray, ...]:

@@ -14,8 +14,8 @@ Accuracy is lost if c is far from the viscosity that a cell turns out to have, o
 import numpy as np
 from numpy.typing import NDArray
 
-from mixedflows.schemes.vem.law import times
 from mixedflows.schemes.vem.local import LocalSpace, edge_gram
+from mixedflows.solvers.dense import multiply
 
 METRIC = np.array([2, 1, 1])
 """The weights of the three entries in the inner product of tensors without trace."""
@@ -86,15 +86,15 @@ class Equations:
 
     def t(self, x: NDArray) -> NDArray[np.float64]:
         """Return the entries of dev t, given the cells' unknowns."""
-        return times(self._deviator, x)
+        return multiply(self._deviator, x)
 
     def operator(self, x: NDArray, stress: NDArray) -> NDArray[np.float64]:
         """Return the left-hand side. On the edges, it is the dofs of sigma."""
-        return times(self._linear, x) + times(self._deviator.mT, self._metric * stress)
+        return multiply(self._linear, x) + multiply(self._deviator.mT, self._metric * stress)
 
     def derivative(self, tangent: NDArray, x: NDArray) -> NDArray[np.float64]:
         """Return the derivative of the left-hand side along x, given that of the law."""
-        return self.operator(x, times(tangent, self.t(x)))
+        return self.operator(x, multiply(tangent, self.t(x)))
 
     def jacobian(self, tangent: NDArray) -> NDArray[np.float64]:
         """Return the matrices of that derivative."""
@@ -109,7 +109,7 @@ class Equations:
         )
         weights = np.abs(viscous + self._linear.diagonal(axis1=1, axis2=2))
         weights[:, self.pressure] = np.inf
-        weights[:, self.pressure] = times(self._linear[:, self.pressure] ** 2, 1 / weights)
+        weights[:, self.pressure] = multiply(self._linear[:, self.pressure] ** 2, 1 / weights)
         return weights
 
     # What follows from the solution, as polynomials.
@@ -129,7 +129,7 @@ class Equations:
 
     def stabilization(self, x: NDArray) -> NDArray[np.float64]:
         """Return S(sigma, sigma) / |K|."""
-        z = times(self.space.remainder(), x)
+        z = multiply(self.space.remainder(), x)
         return self.stiffness**2 * np.sum(z**2, axis=(1, 2)) / self.space.area
 
     def edge_integrals(self, x: NDArray, stress: NDArray) -> tuple[NDArray, NDArray]:

@@ -6,9 +6,10 @@ from numpy.typing import NDArray
 
 from mixedflows.schemes.pseudostress.gradient import GradientScheme
 from mixedflows.schemes.vem.spaces import Batched, Spaces
+from mixedflows.solvers.dense import multiply
 
 
-class Law:
+class ProjectedLaw:
     """The map t -> P(mu(|t|) t). Both are given by the coefficients of their three entries.
 
     It evaluates the scheme's own UFL, and uses the scheme's t to do so. Every call is collective.
@@ -36,13 +37,13 @@ class Law:
 class Linearized:
     """A law, replaced by its tangent at one t."""
 
-    def __init__(self, law: Law, t: Batched) -> None:
+    def __init__(self, law: ProjectedLaw, t: Batched) -> None:
         self._t, self._stress, self._tangent = t, law.stress(t), law.tangent(t)
 
     def stress(self, t: Batched) -> Batched:
         """Return the stress along the tangent."""
         return [
-            stress + times(tangent, new - old)
+            stress + multiply(tangent, new - old)
             for stress, tangent, new, old in zip(
                 self._stress, self._tangent, t, self._t, strict=True
             )
@@ -51,12 +52,6 @@ class Linearized:
     def tangent(self, t: Batched) -> Batched:
         """Return the matrices of the stress's derivative, which are the same for all t."""
         return self._tangent
-
-
-def times(matrices: NDArray, vectors: NDArray) -> NDArray[np.float64]:
-    """Multiply each cell's vector by its matrix, or by its stack of matrices."""
-    flat = matrices.reshape(len(vectors), -1, vectors.shape[1])
-    return (flat @ vectors[..., None]).reshape(matrices.shape[:-1])
 
 
 def _joined(blocks: NDArray) -> NDArray[np.float64]:

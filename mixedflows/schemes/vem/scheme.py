@@ -19,13 +19,14 @@ from mixedflows.parallel import total
 from mixedflows.polygons.mesh import PolygonMesh, triangulation_of
 from mixedflows.schemes.pseudostress.gradient import ADVICE, GradientScheme
 from mixedflows.schemes.vem import postprocessing
-from mixedflows.schemes.vem.condensed import Condensed
+from mixedflows.schemes.vem.condensed import EdgeFactorised
 from mixedflows.schemes.vem.equations import Equations
-from mixedflows.schemes.vem.law import Law, times
+from mixedflows.schemes.vem.law import ProjectedLaw
 from mixedflows.schemes.vem.local import dimension
 from mixedflows.schemes.vem.spaces import Spaces
 from mixedflows.schemes.vem.system import HybridSystem
-from mixedflows.solvers.driver import Driver
+from mixedflows.solvers.dense import multiply
+from mixedflows.solvers.driver import SystemSolver
 from mixedflows.solvers.problem import Options, Problem, Statistics
 
 REFITS = 4
@@ -84,11 +85,11 @@ class VirtualScheme(GradientScheme):
         if options.solver == "iterative":
             raise InputError("virtual elements have no iterative solver; use solver='direct'")
         self.prepare()
-        law, statistics = Law(self, self.spaces), Statistics()
+        law, statistics = ProjectedLaw(self, self.spaces), Statistics()
 
         def run() -> None:
-            with Driver(
-                system, [Condensed], options, self.laws.share, ADVICE, statistics
+            with SystemSolver(
+                system, [EdgeFactorised], options, self.laws.share, ADVICE, statistics
             ) as solver:
                 solver.solve()
 
@@ -137,7 +138,7 @@ class VirtualScheme(GradientScheme):
             yield postprocessing.pseudostress(*data, weight)
 
     def _postprocessed_velocity(self) -> fem.Function:
-        gradients = (times(b.gradient(), x) for b, x in zip(self.spaces, self._x, strict=True))
+        gradients = (multiply(b.gradient(), x) for b, x in zip(self.spaces, self._x, strict=True))
         velocities = map(postprocessing.velocity, self.spaces, gradients, self._u)
         return self.spaces.fill(self._function(self.degree + 1, (2,)), velocities)
 

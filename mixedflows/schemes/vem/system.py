@@ -10,7 +10,7 @@ from mixedflows.fem import jit
 from mixedflows.polygons.half_edges import dot
 from mixedflows.schemes.pseudostress.gradient import GradientScheme
 from mixedflows.schemes.vem.equations import Equations
-from mixedflows.schemes.vem.law import Law, Linearized
+from mixedflows.schemes.vem.law import Linearized, ProjectedLaw
 from mixedflows.schemes.vem.local import edge_frames, edge_gram
 from mixedflows.schemes.vem.spaces import Batched, Spaces
 
@@ -19,7 +19,7 @@ MISFIT = 3
 
 
 class HybridSystem:
-    """The equations of all cells. To Newton's method it offers what a `System` does.
+    """The equations of all cells. It is an `AlgebraicSystem`.
 
     Attributes:
         equations: Those of each batch.
@@ -27,10 +27,9 @@ class HybridSystem:
         state: The unknowns.
         fixed: Flags those that the boundary conditions give.
         load: The right-hand side of the linearized equations for the others.
-        nullspace: The constant pressure, if it is left free; else zero.
     """
 
-    def __init__(self, scheme: GradientScheme, spaces: Spaces, law: Law) -> None:
+    def __init__(self, scheme: GradientScheme, spaces: Spaces, law: ProjectedLaw) -> None:
         self.spaces, self.comm = spaces, spaces.mesh.comm
         self.global_size = self.comm.allreduce(spaces.size)
         drag = spaces.sample(spaces.compile(scheme.alpha))
@@ -40,12 +39,17 @@ class HybridSystem:
             for batch, *data in zip(spaces, drag, force, strict=True)
         ]
         guess = spaces.project(scheme.t, scheme.dx(2 * scheme.degree))
-        self.law: Law | Linearized = Linearized(law, [t.reshape(len(t), -1) for t in guess])
+        self.law: ProjectedLaw | Linearized = Linearized(
+            law, [t.reshape(len(t), -1) for t in guess]
+        )
 
-        self.state, self.nullspace = np.zeros((2, spaces.size))
+        self.state, self.pressure_mode = np.zeros((2, spaces.size))
         self.fixed = np.zeros(spaces.size, dtype=bool)
-        first_pressure = 2 * spaces.cell_size // 3
-        self.nullspace[first_pressure : spaces.first_edge_dof : spaces.cell_size] = scheme.closed
+        inner = np.arange(spaces.first_edge_dof).reshape(-1, spaces.cell_size)
+        velocity, pressure = np.split(inner, [2 * spaces.cell_size // 3], axis=1)
+        self.blocks = [velocity.ravel(), pressure.ravel(), np.arange(inner.size, spaces.size)]
+        self.pressure_mode[pressure[:, 0]] = 1
+        self.nullspace = scheme.closed * self.pressure_mode
         self._load = spaces.assemble(e.load(float(scheme.dilation)) for e in self.equations)
         for patch in scheme.patches:
             self._impose(patch, scheme.fine)
@@ -81,10 +85,6 @@ class HybridSystem:
         for equations, stiffness in pairs:
             equations.stabilize(stiffness)
         return True
-
-    def norm(self, vector: NDArray) -> float:
-        """Return the Euclidean norm of a vector."""
-        return self.comm.allreduce(float(vector @ vector)) ** 0.5
 
     def _impose(self, patch: Patch, quadrature: int) -> None:
         """Fix lambda = P g, or lambda.n = 0, or add <traction, v> to the load."""

@@ -11,6 +11,8 @@ from scipy import sparse
 
 from mixedflows.domain import geometry
 from mixedflows.fem import jit
+from mixedflows.solvers.dense import multiply
+from mixedflows.solvers.jacobian import block_weights
 from mixedflows.solvers.system import System
 
 
@@ -121,50 +123,29 @@ class Cellwise:
                 matrix.data *= np.repeat(left, np.diff(matrix.indptr)) * right[matrix.indices]
 
     def weights(self) -> NDArray[np.float64]:
-        """Estimate, block by block, the diagonal that elimination of the earlier blocks leaves."""
+        """Return the weights that the scaling is made of."""
         system = self.system
+
+        def squares(i: int, vector: NDArray) -> NDArray[np.float64]:
+            copies = system.spread(vector)[self.dofs]
+            if i not in self.slots:
+                return system.collect(self.rows.power(2) @ copies.ravel())
+            rows, products = self.cells[:, self.slots[i]], np.zeros(self.dofs.shape)
+            products[:, self.slots[i]] = np.einsum("cij,cij,cj->ci", rows, rows, copies)
+            return system.collect(self.sum(products))
+
         diagonal = self.sum(np.diagonal(self.cells, axis1=1, axis2=2)) + self.corner.diagonal()
-        weights = np.abs(system.collect(diagonal))
-        for i, block in enumerate(system.blocks[1:], start=1):
-            earlier, done = np.zeros_like(weights), slice(block.start)
-            np.divide(1, weights[done], out=earlier[done], where=weights[done] > 0)
-            inverse = system.spread(earlier)[self.dofs]
-            if i in self.slots:
-                rows, squares = self.cells[:, self.slots[i]], np.zeros(self.dofs.shape)
-                squares[:, self.slots[i]] = np.einsum("cij,cij,cj->ci", rows, rows, inverse)
-                weights[block] += system.collect(self.sum(squares))[block]
-            else:
-                weights[block] += system.collect(self.rows.power(2) @ inverse.ravel())[block]
-        return weights
+        return block_weights(system.blocks, system.collect(diagonal), squares)
+
+    def transpose(self) -> None:
+        """Transpose the matrix in place."""
+        self.cells[:] = self.cells.mT.copy()
+        self.columns, self.rows = self.rows.T.tocsr(), self.columns.T.tocsr()
+        self.corner = self.corner.T.tocsr()
 
     def _bind(self, form: fem.forms.CompiledForm, *blocks: int) -> fem.Form:
         spaces = [self._spaces[i] for i in blocks]
         return jit.bind(self.system.mesh, form, self.system.problem.entity_maps, spaces)
-
-
-def multiply(matrices: NDArray, vectors: NDArray) -> NDArray[np.float64]:
-    """Multiply each cell's vector by its matrix."""
-    return np.einsum("cij,cj->ci", matrices, vectors)
-
-
-def invert(matrices: NDArray, *, pivot: bool) -> NDArray[np.float64]:
-    """Invert each cell's matrix, or raise NumPy's LinAlgError.
-
-    LAPACK's overhead dwarfs the work on the smallest ones. If their leading blocks are regular,
-    they are eliminated in order, all cells at once.
-    """
-    if pivot or matrices.shape[1] > 6:
-        return np.linalg.inv(matrices)
-    work = matrices.transpose(1, 2, 0).copy()
-    for k in range(len(work)):
-        column = work[:, k].copy()
-        if not column[k].all():
-            return np.linalg.inv(matrices)
-        work[:, k], work[k, k] = 0, 1
-        row = work[k] / column[k]
-        work -= column[:, None] * row
-        work[k] = row
-    return work.transpose(2, 0, 1)
 
 
 def _unrolled(space: fem.FunctionSpace) -> NDArray[np.int32]:

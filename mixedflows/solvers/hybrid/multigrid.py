@@ -10,7 +10,8 @@ from numpy.typing import NDArray
 
 from mixedflows.parallel import total
 from mixedflows.solvers import petsc
-from mixedflows.solvers.hybrid.jacobian import PREFIX, Hybrid
+from mixedflows.solvers.condensed import PREFIX, Condensed
+from mixedflows.solvers.hybrid.hybridisation import Hybridisation
 from mixedflows.solvers.system import System
 
 SMOOTHER = {
@@ -31,7 +32,7 @@ ROUGH = 0.1
 """The roughness from which linear functions are a poor coarse space for the facets."""
 
 
-class Multigrid(Hybrid):
+class Multigrid(Condensed[Hybridisation]):
     """The reduced system solved by CG or GMRES.
 
     With cell modes it is a saddle point problem. The inverse of their Schur complement is taken as
@@ -39,12 +40,11 @@ class Multigrid(Hybrid):
     and Chabard). Newton's method reuses the preconditioner until it has grown slow.
     """
 
-    penalize = False
     iterative = True
     lag = 2e-3
 
     def __init__(self, system: System) -> None:
-        super().__init__(system)
+        super().__init__(Hybridisation(system, penalize=False))
         self._laplacian = PETSc.PC().create(system.comm)
         self._laplacian.setOptionsPrefix(f"{petsc.PREFIX}{PREFIX}laplacian_")
         self._fresh_pace = self._pace = 0.0  # Iterations for each digit gained.
@@ -63,7 +63,7 @@ class Multigrid(Hybrid):
         facets: dict[str, object] = {**GAMG}
         if self._smooth:
             coarse = {**GAMG, "pc_gamg_aggressive_coarsening": 0, "pc_gamg_threshold": 0}
-            facets = {**SMOOTHER, "pc_type": "mg", **_prefixed("mg_coarse_", coarse)}
+            facets = {**SMOOTHER, "pc_type": "mg", **petsc.prefixed("mg_coarse_", coarse)}
             facets["mg_coarse_ksp_type"] = "preonly"
         if self._has_conforming:  # It may be in H(curl), for which GAMG is no use.
             factors = {
@@ -71,17 +71,18 @@ class Multigrid(Hybrid):
                 "pc_type": "cholesky",
                 "pc_factor_mat_solver_type": "mumps",
             }
-            facets = _prefixed("fieldsplit_multipliers_", {"ksp_type": "preonly", **facets})
-            facets |= _prefixed("fieldsplit_conforming_", factors)
+            facets = petsc.prefixed("fieldsplit_multipliers_", {"ksp_type": "preonly", **facets})
+            facets |= petsc.prefixed("fieldsplit_conforming_", factors)
         if self.condensation.has_modes:
-            facets = _prefixed("fieldsplit_facets_", facets) | _prefixed("laplacian_", GAMG)
+            facets = petsc.prefixed("fieldsplit_facets_", facets) | petsc.prefixed(
+                "laplacian_", GAMG
+            )
         inner = {"ksp_max_it": 500, "ksp_gmres_restart": 60, **facets}
         outer = {
             "ksp_rtol": self._rtol if self.system.linear else 1e-4,
             "ksp_max_it": 8,
-            "ksp_gmres_restart": 2,
         }
-        return outer | _prefixed(PREFIX, inner)
+        return outer | petsc.prefixed(PREFIX, inner)
 
     @override
     def destroy(self) -> None:
@@ -90,8 +91,8 @@ class Multigrid(Hybrid):
 
     @override
     def prepare(self) -> None:
-        if self._stale:
-            self._stale = False
+        if self.stale:
+            self.stale = False
             self._set_operators()
             PETSc.garbage_cleanup(self.system.comm)
         # The outer method hands over a residual of norm one. Reach its goal in one go.
@@ -103,22 +104,22 @@ class Multigrid(Hybrid):
         self._digits = -np.log10(reduction)
 
     @override
-    def check(self) -> bool:
+    def reduced_solve(self, right: NDArray) -> NDArray[np.float64]:
+        solution = super().reduced_solve(right)
         iterations = self.solver.getIterationNumber()
         self.inner_iterations += iterations
-        if self._applications == 1:
+        if self.applications == 1:
             self._pace = iterations / self._digits
             self._fresh_pace = self._fresh_pace or self._pace
-        return super().check()
+        return solution
 
     def _set_operators(self) -> None:
         condensation, ksp = self.condensation, self.solver
-        renew = not ksp.getType() or self._pace > 2 * self._fresh_pace
+        renew, self.renew = self.renew or self._pace > 2 * self._fresh_pace, False
         if renew:
             ksp.reset()
             self._fresh_pace = 0
-        condensation.update()
-        operator = condensation.matrix()
+        operator = condensation.condense()
         if condensation.has_modes:
             columns = condensation.mode_matrix()
             rows = columns.transpose(PETSc.Mat())
@@ -221,7 +222,3 @@ class Multigrid(Hybrid):
         self._laplacian.setOperators(laplacian)
         self._laplacian.setFromOptions()
         return True
-
-
-def _prefixed(prefix: str, options: Mapping[str, object]) -> dict[str, object]:
-    return {prefix + name: value for name, value in options.items()}

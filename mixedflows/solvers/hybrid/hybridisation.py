@@ -13,6 +13,7 @@ reduction is then a penalty method, which a few iterations on the true system co
 """
 
 from functools import cached_property
+from typing import override
 
 from petsc4py import PETSc
 
@@ -23,18 +24,25 @@ from scipy import sparse
 from mixedflows.domain import geometry
 from mixedflows.parallel import together, total
 from mixedflows.solvers import petsc
-from mixedflows.solvers.hybrid.cellwise import Cellwise, invert, multiply
+from mixedflows.solvers.condensed import Condensation
+from mixedflows.solvers.dense import invert, multiply
+from mixedflows.solvers.hybrid.cellwise import Cellwise
+from mixedflows.solvers.jacobian import scaled
+from mixedflows.solvers.system import System
 
 PENALTY = 1e-7
 """The value of kappa when the modes are left out."""
 
 
-class Condensation:
-    """The reduced system of a scaled cellwise Jacobian. `update` brings it up to date.
+BATCH = 2048
+"""So many cells are inverted together, which stay in the cache."""
+
+
+class Hybridisation(Condensation[System]):
+    """The reduction above.
 
     Args:
-        cellwise: The Jacobian.
-        scale: Its scaling, as a local vector. Dofs where it is zero do not change.
+        system: The equations.
         penalize: Whether to leave the cells' modes out.
 
     Attributes:
@@ -44,15 +52,24 @@ class Condensation:
         mode_mass: m.z in each cell.
     """
 
-    def __init__(self, cellwise: Cellwise, scale: NDArray, penalize: bool) -> None:
-        self.cellwise, self.system, self.penalize = cellwise, cellwise.system, penalize
-        system, dofs = self.system, cellwise.dofs
+    def __init__(self, system: System, *, penalize: bool) -> None:
+        self.system, self.penalize, self.dim = system, penalize, system.mesh.topology.dim
+        self.cellwise = cellwise = Cellwise(system)
+        self.definite = system.problem.definite
+        self.singular = bool(system.problem.cell_mode)  # Pinning a dof would spoil its cell's mode.
+        cellwise.assemble()
+        self.scale = system.scaling(cellwise.weights(), system.fixed, pin=not self.singular)
+        scale, dofs = system.spread(self.scale), cellwise.dofs
+        cellwise.scale(scale)
         self._scale = cellwise.cell_scale
-        # Of two copies, the one in the cell with the higher number counts positive.
+
+        # Number the cells from one, and sum at each dof the numbers of the cells that hold it.
+        # Less a cell's own number, that is its neighbour's, or zero if the dof is not shared.
         cells = 1.0 + np.arange(cellwise.count)[:, None] + (system.comm.exscan(cellwise.count) or 0)
         sums = system.spread(system.collect(cellwise.sum(np.repeat(cells, cellwise.width))))
         others = sums[dofs] - cells
         shared = (others > 0) & (self._scale > 0)
+        # Of two copies, the one in the cell with the higher number counts positive.
         entries = np.sign(cells - others)[shared], dofs[shared].astype(np.int32)
         starts = np.append(np.int32(0), np.cumsum(shared, dtype=np.int32))
         self._jumps = sparse.csr_array((*entries, starts), shape=(dofs.size, len(scale)))
@@ -71,7 +88,7 @@ class Condensation:
         self.mode = None
         if system.problem.cell_mode:
             mode = system.spread(system.stack(system.problem.cell_mode))[dofs]
-            self.mode = np.divide(mode, self._scale, out=np.zeros_like(mode), where=self._scale > 0)
+            self.mode = scaled(mode, self._scale)
             self.mode_size = np.linalg.norm(self.mode, axis=1)
             self.mode /= self.mode_size[:, None]
 
@@ -80,8 +97,20 @@ class Condensation:
         """Whether the reduced system has the modes' amplitudes as unknowns, after y."""
         return self.mode is not None and not self.penalize
 
-    def update(self) -> None:
-        """Invert the cells' matrices, or raise NumPy's LinAlgError on every rank."""
+    @override
+    def assemble(self) -> None:
+        self.cellwise.assemble()
+
+    @override
+    def transpose(self) -> None:
+        self.cellwise.transpose()
+
+    @override
+    def multiply(self, vector: NDArray) -> NDArray[np.float64]:
+        return self.system.collect(self.cellwise.apply(self.system.spread(vector)))
+
+    @override
+    def condense(self) -> PETSc.Mat:
         cellwise = self.cellwise
         self.columns, self.rows = self._jumps, self._jumps.T.tocsr()
         if cellwise.columns.nnz:
@@ -94,14 +123,16 @@ class Condensation:
             weight *= np.sqrt((PENALTY if self.penalize else 1) / self.mode_mass)[:, None]
         if not hasattr(self, "inverses"):
             self.inverses = np.empty_like(cellwise.cells)
+        pivot = self.mode is not None or not self.definite
         with together(self.system.comm):
-            for start in range(0, cellwise.count, 2048):  # Batches that stay in the cache.
-                batch = slice(start, start + 2048)
+            for start in range(0, cellwise.count, BATCH):
+                batch = slice(start, start + BATCH)
                 matrices = cellwise.cells[batch].copy()
                 np.einsum("cii->ci", matrices)[self._scale[batch] == 0] = 1
                 if self.mode is not None:
                     matrices += weight[batch, :, None] * weight[batch, None, :]
-                self.inverses[batch] = invert(matrices, pivot=self.mode is not None)
+                self.inverses[batch] = invert(matrices, pivot=pivot)
+        return self.matrix()
 
     def matrix(self, *, decoupled: bool = False) -> PETSc.Mat:
         """Assemble C A^-1 B - D; if `decoupled`, without what joins different broken unknowns."""
@@ -137,8 +168,8 @@ class Condensation:
         first = self.system.comm.exscan(count) or 0
         return self._distribute(self.rows @ modes, first + np.arange(count), count)
 
-    def reduce(self, residual: NDArray) -> tuple[NDArray, NDArray]:
-        """Return the reduced system's right-hand side, and the cells' own for `recover`."""
+    @override
+    def forward_elimination(self, residual: NDArray) -> tuple[NDArray, NDArray]:
         system = self.system
         loads = system.spread(residual)[self.cellwise.dofs] * self._share
         right = system.collect(self.rows @ multiply(self.inverses, loads).ravel())
@@ -147,8 +178,8 @@ class Condensation:
             right = np.concatenate([right, -np.einsum("ci,ci->c", self.mode, loads)])
         return right, loads
 
-    def recover(self, reduced: NDArray, loads: NDArray) -> NDArray[np.float64]:
-        """Return the whole system's solution, given the reduced system's. It uses up `loads`."""
+    @override
+    def back_substitution(self, reduced: NDArray, loads: NDArray) -> NDArray[np.float64]:
         system = self.system
         owned = np.zeros(system.size)
         owned[self._owned] = reduced[: self.size]

@@ -1,0 +1,188 @@
+"""Static condensation as the preconditioner of a Jacobian that is kept cell by cell."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, override
+
+from petsc4py import PETSc
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mixedflows.solvers import petsc
+from mixedflows.solvers.jacobian import AlgebraicSystem, Jacobian, scaled
+
+PREFIX = "reduced_"
+"""Starts the PETSc options of the reduced system's solver."""
+
+PIVOT_THRESHOLD = 0.01
+"""MUMPS's own default, for indefinite matrices."""
+
+
+class Condensation[S: AlgebraicSystem](ABC):
+    """The scaled Jacobian of a system, and its reduction to unknowns on the facets.
+
+    Attributes:
+        dim: That of the mesh.
+        scale: The scaling, as for `Jacobian`.
+        singular: Whether the nullspace is left in the matrix. Otherwise one dof is pinned.
+        definite: Whether the reduced matrix is definite, or nearly so.
+    """
+
+    system: S
+    dim: int
+    scale: NDArray[np.float64]
+    singular = True
+    definite = True
+
+    reuse = 8
+    """Old factors are renewed when a linear solve has used them this often."""
+
+    lag = 0.0
+    """As for `Jacobian`."""
+
+    @abstractmethod
+    def assemble(self) -> None:
+        """Make the cells' matrices at the system's present state."""
+
+    @abstractmethod
+    def transpose(self) -> None:
+        """Transpose the cells' matrices."""
+
+    @abstractmethod
+    def multiply(self, vector: NDArray) -> NDArray[np.float64]:
+        """Multiply a vector by the scaled Jacobian."""
+
+    @abstractmethod
+    def condense(self) -> PETSc.Mat:
+        """Eliminate the cells' own unknowns, and return the reduced matrix.
+
+        Raises:
+            LinAlgError: On every rank, if the matrix of some cell is singular.
+        """
+
+    @abstractmethod
+    def forward_elimination(self, residual: NDArray) -> tuple[NDArray, Any]:
+        """Return the reduced system's right-hand side, and what `back_substitution` needs."""
+
+    @abstractmethod
+    def back_substitution(self, reduced: NDArray, loads: Any) -> NDArray[np.float64]:
+        """Return the whole system's solution, given the reduced system's."""
+
+
+class Condensed[C: Condensation](Jacobian):
+    """The outer Krylov method runs on the true system, so the reduced solve need not be exact."""
+
+    exact = True
+    prefix = PREFIX
+
+    def __init__(self, condensation: C) -> None:
+        super().__init__(condensation.system)
+        self.condensation, self.scale, comm = condensation, condensation.scale, self.system.comm
+        self._null = None
+        if condensation.singular and comm.allreduce(np.count_nonzero(self.system.nullspace)):
+            self._null = scaled(self.system.nullspace, self.scale)
+        self.matrix = petsc.shell(comm, len(self.scale), condensation.multiply)
+        self.solver = PETSc.KSP().create(comm)
+        self.solver.setOptionsPrefix(petsc.PREFIX + self.prefix)
+        self.outer = PETSc.KSP()
+        self.applications = 0  # Of the preconditioner, since the Jacobian last changed.
+        self.stale = True  # Whether the reduced matrix is that of another Jacobian.
+
+    @override
+    def update(self) -> None:
+        self.condensation.assemble()
+        self.applications, self.stale = 0, True
+
+    @override
+    def transpose(self) -> None:
+        self.condensation.transpose()
+        self.applications, self.stale, self.renew = 0, True, True
+
+    @override
+    def restrict(self, residual: NDArray) -> NDArray[np.float64]:
+        right = super().restrict(residual)  # Round-off must not make it incompatible.
+        if self._null is None:
+            return right
+        return petsc.orthogonalize(self.system.comm, right, self._null)
+
+    @override
+    def attach(self, ksp: PETSc.KSP) -> None:
+        self.outer = ksp
+        ksp.getPC().setType("python")
+        ksp.getPC().setPythonContext(petsc.Action(self._precondition))
+
+    @override
+    def destroy(self) -> None:
+        # They refer back to this object, in a cycle that Python's collector cannot see.
+        for item in self.matrix, self.solver, self.outer:
+            item.destroy()
+
+    @abstractmethod
+    def prepare(self) -> None:
+        """Make the reduced solver ready for the next right-hand side."""
+
+    def reduced_solve(self, right: NDArray) -> NDArray[np.float64]:
+        """Solve the reduced system."""
+        solution, comm = np.empty_like(right), self.system.comm
+        with petsc.vector(comm, right) as b, petsc.vector(comm, solution) as x:
+            self.solver.solve(b, x)
+        return solution
+
+    def _precondition(self, residual: NDArray) -> NDArray[np.float64]:
+        try:
+            self.prepare()
+        except np.linalg.LinAlgError:
+            self.failure = "the equations of a cell are singular"
+            return np.full_like(residual, np.nan)
+        self.applications += 1
+        right, loads = self.condensation.forward_elimination(residual)
+        solution = self.reduced_solve(right)
+        if self.solver.getConvergedReason() <= 0:
+            self.failure = petsc.why_stopped(self.solver)
+            return np.full_like(residual, np.nan)
+        return self.condensation.back_substitution(solution, loads)
+
+
+class Factorised[C: Condensation](Condensed[C]):
+    """The reduced system factorised by MUMPS. Newton's method reuses the factors for a while."""
+
+    def __init__(self, condensation: C) -> None:
+        super().__init__(condensation)
+        self.lag = condensation.lag
+
+    def __str__(self) -> str:
+        return "factorising solver (MUMPS on the facet unknowns)"
+
+    @override
+    def defaults(self) -> Mapping[str, object]:
+        # In a definite matrix, the penalty would only mislead the pivoting.
+        mumps = {"cntl_1": 0 if self.condensation.definite else PIVOT_THRESHOLD}
+        # In parallel, the need of workspace varies from run to run, often past MUMPS's own 20%.
+        mumps["icntl_14"] = 60
+        if self.condensation.dim == 2:  # Nested dissection takes longer to find than it saves.
+            mumps["icntl_7"] = 2
+        rtol = 1e-12 if self.system.linear else 1e-5
+        return {"ksp_rtol": rtol, **petsc.prefixed(f"{self.prefix}mat_mumps_", mumps)}
+
+    @override
+    def prepare(self) -> None:
+        if not self.stale or not (self.renew or self.applications >= self.condensation.reuse):
+            return
+        self.solver.reset()
+        self.renew = True
+        matrix = self.condensation.condense()
+        self.stale = self.renew = False
+        symmetric = self.condensation.definite and self.is_symmetric()
+        matrix.setOption(PETSc.Mat.Option.SPD, symmetric)
+        self.solver.setOperators(matrix)
+        matrix.destroy()
+        self.solver.setType("preonly")
+        self.solver.getPC().setType("none")
+        self.solver.getPC().setType("cholesky" if symmetric else "lu")
+        self.solver.getPC().setFactorSolverType("mumps")
+        self.read_options()
+
+    def read_options(self) -> None:
+        """Let the user's options change the reduced solver."""
+        self.solver.setFromOptions()
