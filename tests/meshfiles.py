@@ -208,7 +208,77 @@ WRITERS = {
     ),
     "binary.meshb": lambda mesh: by_meshio(mesh, "medit:ref"),
     "single.vtu": lambda mesh: by_meshio(mesh, dtype=np.float32),
+    "binary.vtk": by_meshio,
+    "text.vtu": lambda mesh: by_meshio(mesh, binary=False),
+    "free.bdf": lambda mesh: by_meshio(mesh, "nastran:ref", point_format="free"),
     "hdf.xdmf": by_meshio,
     "inline.xdmf": lambda mesh: by_meshio(mesh, data_format="XML"),
 }
 """For each file name, what makes the content for `put`."""
+
+ABAQUS = b"""*Heading
+ Two layers, moved and turned
+** A comment
+*Part, name=Bed
+*Node
+      1,           0.,           0.
+      2,           1.,           0.
+      3,           3.,           0.
+     14,           0.,           1.
+     15,           1.,           1.
+     16,           3.,           1.
+*Element, type=DC2D3, elset=Sand
+1, 1, 2, 15
+** Another
+2, 1, 15, 14
+*Element, type=CPE4P
+5, 2, 3, 16, 15
+*Elset, elset="coarse gravel"
+ 5,
+*Elset, elset=All
+sand, "coarse gravel"
+*Nset, nset=All, generate
+ 1, 16, 1
+*End Part
+*Assembly, name=Assembly
+*Instance, name=Bed-1, part=Bed
+ 10., 0., 0.
+ 10., 0., 0., 10., 0., 1., 90.
+*End Instance
+*Node
+ 1, 5.5, 5.25, 0.
+*Elset, elset=_Inlet_S3, internal, instance=Bed-1
+ 2,
+*Surface, type=ELEMENT, name=Inlet
+_Inlet_S3, S3
+*Nset, nset=Top, instance=Bed-1
+ 14, 15, 16
+*End Assembly
+*Step
+*Node Output
+U,
+*End Step
+"""
+"""A rectangle (0, 3) x (0, 1), which its instance puts at (9, 10) x (0, 3)."""
+
+NASTRAN = b"""SOL 101
+CEND
+BEGIN BULK
+$HMNAME PROP                  10"sand" 4
+GRID           1              0.      0.      0.
+GRID    2       0       1.0000000.0000000.000000
+GRID,3,,.3+1,0.,0.
+GRID*                 14                              0.         10.0D-1*A
+*A                    0.
+GRID\t15\t\t100.-2\t1.
+GRID*,16,,3.,1.
+*,0.
+CTRIA3         1      10       1       2      15     30.
+ctria3,2,10,1,15,14 $ A comment
+CQUAD4         5      20       2       3      16      15     45.      0.+B
++B                           0.1     0.1     0.1     0.1
+CROD           6       5       1      14
+PSHELL        10       1     0.1
+ENDDATA
+"""
+"""The same rectangle, where it was."""

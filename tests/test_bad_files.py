@@ -1,12 +1,27 @@
 """A mesh file that cannot be used is refused, by its cause."""
 
+import base64
 import re
+import struct
 import warnings
 from dataclasses import replace
 
+import h5py
 import numpy as np
 import pytest
-from meshfiles import WRITERS, Sample, assert_is_sample, freefem, gmsh, medit, off, put, sample
+from meshfiles import (
+    ABAQUS,
+    NASTRAN,
+    WRITERS,
+    Sample,
+    assert_is_sample,
+    freefem,
+    gmsh,
+    medit,
+    off,
+    put,
+    sample,
+)
 
 import mixedflows as mf
 
@@ -14,12 +29,19 @@ SQUARE = sample(2)
 TEXT_2, TEXT_4 = gmsh(SQUARE, "2.2"), gmsh(SQUARE, "4.1")
 CORNERS = [(0, 0), (1, 0), (0, 1), (0.3, 0.3)]
 HUGE = b"%d" % 10**15
-TWO_PIECES = b"<VTKFile>" + 2 * b'<Piece NumberOfCells="1"/>' + b"</VTKFile>"
 NO_DATA = b'<Xdmf><Geometry><DataItem Format="HDF">gone.h5:/x</DataItem></Geometry></Xdmf>'
+MESHB = struct.pack("<iiiqiiqq", 1, 4, 3, 24, 2, 4, 0, 10**12) + bytes(40)
+LATTICE = b"# vtk DataFile\n\nASCII\nDATASET STRUCTURED_POINTS\nDIMENSIONS 9999 9999 9999\n"
+INFLATED = base64.b64encode(struct.pack("<4Q", 1, 10**15, 0, 0))
+VTU = (
+    b'<VTKFile type="UnstructuredGrid" header_type="UInt64" compressor="vtkZLibDataCompressor">'
+    b'<UnstructuredGrid><Piece NumberOfPoints="%b"><Points><DataArray type="Float64" %b'
+    b"</DataArray></Points></Piece></UnstructuredGrid></VTKFile>"
+)
 
 REFUSALS = [
     (b"", "it is empty"),
-    (b"solid cube\n", "starts with 'solid cube', unlike a Gmsh"),
+    (b"solid cube\n", "starts with 'solid cube', unlike a file of Abaqus.*convert"),
     (TEXT_4[:-40], r"cut off: \$Elements has no"),
     (TEXT_4.replace(b"4.1 0", b"4 0"), "format 4; save it in format 4.1"),
     (TEXT_4 + b"$PartitionedEntities\n$EndPartitionedEntities\n", "partitioned"),
@@ -43,7 +65,22 @@ REFUSALS = [
     (off(CORNERS, [(0, 1, 1)]), r"cell at \(0.666667, 0\) has no volume"),
     (off(CORNERS, [(0, 1, 2), (0, 1, 3)]), r"cells overlap at \(0.5, 0\)"),
     (off([*CORNERS, (2, 2)], [range(5)]), "polygons=True"),
-    (TWO_PIECES, "one piece"),
+    (MESHB, "announces 10+ vertices"),
+    (
+        b"# vtk DataFile Version 3.0\n\nASCII\nDATASET POLYDATA\nPOINTS %b float\n" % HUGE,
+        "announces",
+    ),
+    (LATTICE, "cells is too large: the limit is 100,000,000"),
+    (VTU % (HUGE, b'format="ascii">0 0 0'), "announces 10+ points"),
+    (VTU % (b"1", b'format="binary">' + INFLATED), "too large: it needs over"),
+    (ABAQUS[: ABAQUS.index(b"*End Part")], "cut off"),
+    (ABAQUS.replace(b"DC2D3", b"U1"), "type 'U1'"),
+    (ABAQUS.replace(b"1, 1, 2, 15", b"1, 1, 2"), "among its DC2D3 elements"),
+    (ABAQUS.replace(b"\n 5,", b"\n 6,"), "set 'coarse gravel' refers to element 6"),
+    (ABAQUS + b"*NGEN\n1, 5", "NGEN; convert"),
+    (b"*INCLUDE, INPUT=bad.msh", "includes itself"),
+    (NASTRAN.replace(b"GRID,3,,", b"CORD2R,4\nGRID,3,4,"), "coordinate system 4"),
+    (NASTRAN.replace(b"15,14", b"15"), "element 2 lacks a corner"),
     (NO_DATA, "data file 'gone.h5' is missing"),
 ]
 
@@ -93,3 +130,11 @@ def test_a_wrong_number_anywhere_raises_nothing_but_an_input_error(folder, name)
         except mf.InputError:
             refused += 1
     assert refused > 50
+
+
+@pytest.mark.parametrize(("rows", "message"), [(10**13, "too large"), (10**6, "but has none")])
+def test_an_hdf5_array_that_is_only_announced(folder, rows, message):
+    with h5py.File(folder / "gone.h5", "w") as file:
+        file.create_dataset("x", (rows, 3), float, chunks=(10, 3))
+    with pytest.raises(mf.InputError, match=message):
+        mf.read_mesh(put(folder / "a.xdmf", NO_DATA))

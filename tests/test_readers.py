@@ -25,7 +25,7 @@ from meshfiles import (
 from support import WORLD
 
 import mixedflows as mf
-from mixedflows.readers import read_raw
+from mixedflows.readers.entry import read_raw
 
 GMSH = [("2.2", False), ("2.2", True), ("4.1", False), ("4.1", True)]
 
@@ -78,7 +78,9 @@ def test_gmsh_groups_overlap_and_leave_gaps(folder, version, binary):
 def test_elementary_labels_stand_in_for_missing_groups(folder, version, binary):
     mesh = sample(2).relabelled((), (), (), ())
     mesh.blocks.append(("vertex", [[0]], ()))
-    domain = mf.read_mesh(put(folder / "a.msh", gmsh(mesh, version, binary)))
+    with pytest.warns(UserWarning, match="names physical groups, but no element is in one"):
+        mf.read_mesh(put(folder / "a.msh", gmsh(mesh, version, binary)))
+    domain = mf.read_mesh(put(folder / "a.msh", gmsh(replace(mesh, names={}), version, binary)))
     assert (domain.regions, domain.parts, domain.measure(4)) == ([1, 2], [3, 4], 1)
 
 
@@ -173,7 +175,7 @@ def test_polygons_keep_their_order_and_shape(folder, name):
     faces = [[1, 2, 3, 4], [0, 1, 4, 5, 6], [2, 7, 3]]
     mesh = meshio.Mesh(np.pad(points, ((0, 0), (0, 1))), [("polygon", [face]) for face in faces])
     coloured = off(points, faces).replace(b"7 3\n", b"7 3 255 0 0\n")
-    raw = read_raw(put(folder / name, coloured if name == "a.off" else mesh.write))
+    raw, _ = read_raw(put(folder / name, coloured if name == "a.off" else mesh.write))
     assert [row[row >= 0].tolist() for row in raw.cells] == faces
     assert np.array_equal(raw.points, points)
 
@@ -217,3 +219,52 @@ def test_the_fracture_network(outside_data):
     domain = mf.read_mesh(outside_data / "fracture_network.msh")
     assert (domain.num_cells, domain.regions, domain.parts) == (31932, [33, 34], [1, 4, 11, 22])
     assert [domain.measure(key) for key in (34, 1, 4, 22)] == pytest.approx([0.91, 2, 2, 4])
+
+
+@pytest.mark.parametrize(("order", "plane"), [([0, 2, 1], "x-z"), ([2, 0, 1], "y-z")])
+def test_a_vertical_section_with_its_vectors_and_tensors(folder, order, plane):
+    points = np.array([(0.0, 0, 7), (2, 0, 7), (0, 1, 7)])[:, order]
+    data = {"u": [[np.array([1.0, 2, 0])[order]]], "K": [[np.diag(np.add(order, 3.0)).ravel()]]}
+    mesh = meshio.Mesh(points, [("triangle", [(0, 1, 2)])], cell_data=data)
+    with pytest.warns(UserWarning, match=f"in the {plane} plane"):
+        domain = mf.read_mesh(put(folder / "a.vtu", mesh.write))
+    assert domain.bounds.tolist() == [[0, 0], [2, 1]]
+    assert [f.x.array.tolist() for f in domain.cell_data.values()] == [[1, 2], [3, 0, 0, 4]]
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize(("name", "seed"), [("b.xdmf", None), ("b.vtu", 3)])
+def test_facets_from_a_second_file(folder, dim, name, seed):
+    mesh, other = sample(dim), sample(dim, seed=seed)
+    cells = put(folder / "a.xdmf", by_meshio(replace(mesh, blocks=mesh.blocks[:2])))
+    sides = replace(other, blocks=other.blocks[2:])
+    assert_is_sample(mf.read_mesh(cells, facets=put(folder / name, by_meshio(sides))))
+    put(folder / name, by_meshio(replace(sides, points=sides.points + 0.01)))
+    with pytest.raises(mf.InputError, match=f"{name}': its point .* is not one of the mesh"):
+        mf.read_mesh(cells, facets=folder / name)
+    with pytest.raises(mf.InputError, match="no labelled"):
+        mf.read_mesh(cells, facets=cells)
+
+
+def test_names_are_not_given_to_elementary_labels_in_converted_files(folder):
+    mesh = sample(2)
+    data = {"gmsh:physical": [[0] * 4], "gmsh:geometrical": [[1] * 4]}
+    names = {"rock": np.array([1, 2])}
+    file = meshio.Mesh(mesh.points, [mesh.blocks[0][:2]], cell_data=data, field_data=names)
+    text = '<Information Name="names"><![CDATA[<main><map key="rock" dim="2">1</map></main>]]>'
+    content = put(folder / "a.xdmf", file.write).read_text()
+    put(folder / "a.xdmf", content.replace("</Domain>", f"{text}</Information></Domain>").encode())
+    with pytest.warns(UserWarning, match="names physical groups"):
+        assert mf.read_mesh(folder / "a.xdmf").regions == [1]
+
+
+def test_xdmf_with_references_flat_arrays_and_binary_files(folder):
+    put(folder / "y.bin", np.array([0, 0, 3], ">f8").tobytes())
+    text = b"""<Xdmf><Domain>
+      <DataItem Name="x" Dimensions="3">0 2 0</DataItem>
+      <Grid><Topology Type="Triangle" BaseOffset="1"><DataItem Dimensions="3">1 2 3</DataItem>
+      </Topology><Geometry Type="X_Y">
+        <DataItem Reference="XML">/Xdmf/Domain/DataItem[@Name="x"]</DataItem>
+        <DataItem Format="Binary" Endian="Big" Precision="8" Dimensions="3">y.bin</DataItem>
+      </Geometry></Grid></Domain></Xdmf>"""
+    assert mf.read_mesh(put(folder / "a.xdmf", text)).bounds.tolist() == [[0, 0], [2, 3]]

@@ -1,5 +1,9 @@
 """A domain that is written comes back as it was."""
 
+import copy
+import pickle
+import resource
+import signal
 from xml.etree import ElementTree
 
 from mpi4py import MPI
@@ -8,11 +12,13 @@ import dolfinx.io
 import h5py
 import numpy as np
 import pytest
-from meshfiles import boundary_measure, gmsh, groups, put, sample
-from support import WORLD
+from meshfiles import boundary_measure, by_meshio, gmsh, groups, put, sample
+from support import WORLD, unit
 
 import mixedflows as mf
+from mixedflows.domain import geometry
 
+POLYGONS = mf.PolygonMesh.rectangle
 AWKWARD = '</Grid> "&amp;" /a\\b\n\0 ü'
 
 VERSION_1 = {
@@ -55,7 +61,7 @@ def test_groups_names_and_data_come_back_on_any_ranks(folder, dim):
 
 def test_a_slit_without_any_group_stays_open(folder):
     points = [(0, 0), (1, 0), (0, 1), (1, 0), (0, -1)]
-    mf.from_cells(points, [(0, 1, 2), (0, 3, 4)]).write(folder / "a.xdmf")
+    mf.from_cells(points, [(0, 1, 2), (0, 3, 4)], merge_points=False).write(folder / "a.xdmf")
     back = mf.read_mesh(folder / "a.xdmf")
     assert (back.regions, back.parts) == ([], [])
     assert boundary_measure(back) == pytest.approx(4 + 8**0.5)
@@ -93,3 +99,68 @@ def test_a_path_that_cannot_be_written(folder):
     for name, message in ("a.msh", "must end in .xdmf"), ("file/a.xdmf", "cannot write"):
         with pytest.raises(mf.InputError, match=message):
             mf.rectangle(2, 2).write(folder / name)
+
+
+def test_only_the_arrays_of_a_mesh_are_replaced(folder):
+    with h5py.File(folder / "run.h5", "w") as file:
+        file["results"] = [1.0]
+    before = (folder / "run.h5").read_bytes()
+    with pytest.raises(mf.InputError, match=r"would replace 'run\.h5'"):
+        mf.rectangle(1, 1).write(folder / "run.xdmf")
+    assert {path.name: path.read_bytes() for path in folder.iterdir()} == {"run.h5": before}
+    put(folder / "a.xdmf", by_meshio(sample(2)))
+    for n in 1, 2:
+        mf.rectangle(n, n).write(folder / "a.xdmf")
+        assert mf.read_mesh(folder / "a.xdmf").num_cells == 2 * n * n
+        (folder / "a.xdmf").unlink()
+
+
+@pytest.mark.parametrize(("make", "name"), [(mf.rectangle, "a.xdmf"), (POLYGONS, "a.vtu")])
+def test_a_full_disk_is_noticed_and_leaves_the_old_files(folder, make, name):
+    make(1, 1).write(folder / name)
+    before, larger = {path: path.read_bytes() for path in folder.iterdir()}, make(60, 60)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    handler = signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (50_000, limits[1]))
+    try:
+        with pytest.raises(mf.InputError, match=f"cannot write '.*{name}': File too large"):
+            larger.write(folder / name)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+        signal.signal(signal.SIGXFSZ, handler)
+    assert {path: path.read_bytes() for path in folder.iterdir()} == before
+
+
+def flattened(x):
+    return x[0], np.zeros_like(x[1]), *x[2:]
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_pickled_domain_keeps_its_numbering_groups_and_data(folder, dim):
+    read = mf.read_mesh(put(folder / "a.msh", gmsh(sample(dim, seed=1), "4.1", data={"k": [3, 5]})))
+    assert read.cell_data  # Functions, which do not pickle themselves.
+    for domain in read, read.refine([0]), unit(dim, 3):
+        for back in pickle.loads(pickle.dumps(domain)), copy.deepcopy(domain):
+            assert str(back) == str(domain)
+            corners = (geometry.corners(d.mesh, dim, slice(None)) for d in (domain, back))
+            assert np.array_equal(*corners)
+            assert np.array_equal(back.facet_tags.indices, domain.facet_tags.indices)
+            for name, values in domain.cell_data.items():
+                assert np.array_equal(back.cell_data[name].x.array, values.x.array)
+
+
+def test_shapes_and_polygons_pickle():
+    sagging = mf.rectangle(1, 1, lower=(0, 0.25)).with_shape("bottom", flattened)
+    assert pickle.loads(pickle.dumps(sagging)).refine().measure() == pytest.approx(1)
+    mesh = POLYGONS(3, 2, family="voronoi").with_region("r", lambda x: x[0] < 0.5).refine([0])
+    back = pickle.loads(pickle.dumps(mesh))
+    assert (repr(back), str(back.triangulation)) == (repr(mesh), str(mesh.triangulation))
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("make", [mf.rectangle, POLYGONS])
+def test_only_a_serial_mesh_pickles(make):
+    assert WORLD.bcast(make(2, 2, comm=MPI.COMM_SELF)).measure() == pytest.approx(1)
+    if WORLD.size > 1:
+        with pytest.raises(mf.InputError, match=r"cannot be pickled.*\.write"):
+            pickle.dumps(make(2, 2))

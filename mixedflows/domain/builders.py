@@ -1,6 +1,7 @@
 """Domains made from a few numbers or from arrays."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from mpi4py import MPI
 
@@ -8,9 +9,12 @@ import numpy as np
 from dolfinx import mesh as dmesh
 from numpy.typing import ArrayLike, NDArray
 
-from mixedflows.domain import geometry
+from mixedflows.domain import checks, geometry, limits
 from mixedflows.domain.distribution import distribute
-from mixedflows.domain.domain import Domain
+from mixedflows.domain.domain import Domain, domain_of
+from mixedflows.domain.points import merged, wants_slits
+from mixedflows.domain.record import Record
+from mixedflows.domain.tags import Tags
 from mixedflows.exceptions import InputError, check_integer, listing
 from mixedflows.parallel import together
 
@@ -39,6 +43,8 @@ def rectangle(
     if diagonal not in diagonals:
         raise InputError(f"unknown diagonal {diagonal!r}; choose from {listing(diagonals)}")
     extent = checked_extent((nx, ny), lower, upper)
+    with together(comm):
+        limits.check_cells((4 if diagonal == "crossed" else 2) * int(nx) * int(ny), comm.size)
     mesh = dmesh.create_rectangle(comm, extent, (nx, ny), diagonal=diagonals[diagonal])
     return _with_sides(mesh, extent, ("left", "right", "bottom", "top"))
 
@@ -57,29 +63,51 @@ def box(
     labels 1 to 6.
     """
     extent = checked_extent((nx, ny, nz), lower, upper)
+    with together(comm):
+        limits.check_cells(6 * int(nx) * int(ny) * int(nz), comm.size)
     mesh = dmesh.create_box(comm, list(extent), (nx, ny, nz))
     return _with_sides(mesh, extent, ("left", "right", "front", "back", "bottom", "top"))
 
 
-def from_cells(points: ArrayLike, cells: ArrayLike, comm: MPI.Comm = MPI.COMM_WORLD) -> Domain:
+def from_cells(
+    points: ArrayLike,
+    cells: ArrayLike,
+    comm: MPI.Comm = MPI.COMM_WORLD,
+    *,
+    merge_points: bool | float | None = None,
+) -> Domain:
     """Make a domain of triangles or tetrahedra from arrays. Those of rank 0 are used.
 
     Args:
         points: Coordinates, shaped (points, d).
         cells: The points of each cell, numbered from 0, shaped (cells, d + 1).
         comm: The ranks to divide the mesh among.
+        merge_points: True joins points at the same place, and a distance those that lie so close.
+            By default none are joined, and a seam is warned of. False keeps a slit in silence.
     """
     with together(comm):
         if comm.rank == 0:
-            points, cells = np.asarray(points, dtype=float), np.asarray(cells)
-            if points.shape[1:] not in {(2,), (3,)} or cells.shape[1:] != (points.shape[1] + 1,):
-                raise InputError(
-                    "points and cells must be shaped (n, 2) and (m, 3), or (n, 3) and (m, 4), "
-                    f"not {points.shape} and {cells.shape}"
-                )
-            if not cells.size or not np.isin(cells, np.arange(len(points))).all():
-                raise InputError(f"cells must hold point numbers from 0 to {len(points) - 1}")
-    return Domain(distribute(comm, points, cells))
+            points, cells = _arrays(points, cells)
+            cells = merged(points, cells, merge_points)
+            checks.check_fit(points, cells)
+    record = Record.untagged(distribute(comm, points, cells))
+    return domain_of(record if wants_slits(merge_points) else checks.warn_of_seams(record))
+
+
+def _arrays(points: ArrayLike, cells: ArrayLike) -> tuple[NDArray, NDArray]:
+    try:
+        x, rows = np.asarray(points, dtype=float), np.asarray(cells)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"points and cells must be tables of numbers: {error}") from None
+    if x.shape[1:] not in {(2,), (3,)} or rows.shape[1:] != (x.shape[1] + 1,):
+        raise InputError(
+            "points and cells must be shaped (n, 2) and (m, 3), or (n, 3) and (m, 4), "
+            f"not {x.shape} and {rows.shape}"
+        )
+    limits.check_cells(len(rows))
+    if not rows.size or not np.isin(rows, np.arange(len(x))).all():
+        raise InputError(f"cells must hold point numbers from 0 to {len(x) - 1}")
+    return x, rows.astype(np.int64)
 
 
 def checked_extent(
@@ -98,10 +126,11 @@ def checked_extent(
 
 def _with_sides(mesh: dmesh.Mesh, extent: NDArray, names: tuple[str, ...]) -> Domain:
     """Name each boundary facet after the side that it is nearest to."""
-    d = mesh.topology.dim
-    mesh.topology.create_connectivity(d - 1, d)
-    facets = dmesh.exterior_facet_indices(mesh.topology)
+    record, d = Record.untagged(mesh), mesh.topology.dim
+    facets = np.flatnonzero(record.exterior)
     x = geometry.midpoints(mesh, d - 1, facets)[:, :d, None]
-    side = np.abs(x - extent.T).reshape(-1, 2 * d).argmin(axis=1)
-    tags = dmesh.meshtags(mesh, d - 1, facets, (1 + side).astype(np.int32))
-    return Domain(mesh, None, tags, {name: 1 + i for i, name in enumerate(names)})
+    codes = np.zeros_like(record.parts.codes)
+    codes[facets] = 1 + np.abs(x - extent.T).reshape(-1, 2 * d).argmin(axis=1)
+    labels = {name: 1 + i for i, name in enumerate(names)}
+    parts = Tags("part", codes, ((), *((label,) for label in labels.values())), labels)
+    return domain_of(replace(record, parts=parts, connected=True))

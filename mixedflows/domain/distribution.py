@@ -14,6 +14,7 @@ from mixedflows.domain import geometry
 from mixedflows.domain.raw import RawMesh
 from mixedflows.domain.refinement import partitioner
 from mixedflows.domain.tags import Tags
+from mixedflows.exceptions import InputError
 from mixedflows.parallel import fetch
 
 
@@ -54,3 +55,27 @@ def gather(
         replace(parts, codes=collect(parts.codes[facets])),
         {name: collect(values[cells]) for name, values in cell_data.items()},
     )
+
+
+def in_input_order(raw: RawMesh, mesh: dmesh.Mesh) -> RawMesh:
+    """Sort what was gathered from one rank as it was given, so that it is numbered alike again."""
+    cells = np.argsort(mesh.topology.original_cell_index)
+    points = np.argsort(mesh.geometry.input_global_indices)
+    number = np.argsort(points)
+    return replace(
+        raw,
+        points=raw.points[points],
+        cells=number[raw.cells[cells]],
+        regions=replace(raw.regions, codes=raw.regions.codes[cells]),
+        facets=number[raw.facets],
+        cell_data={name: values[cells] for name, values in raw.cell_data.items()},
+    )
+
+
+def require_serial(comm: MPI.Comm, kind: str) -> None:
+    """Refuse to pickle a mesh of which this rank holds a share only."""
+    if comm.size > 1:
+        raise InputError(
+            f"a {kind} on {comm.size} ranks cannot be pickled; make it with comm=MPI.COMM_SELF, "
+            f"or save it with {kind}.write and load it with read_mesh"
+        )

@@ -15,7 +15,9 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import ArrayLike, NDArray
 
-from mixedflows.domain import geometry, refinement, storage, wrapping
+from mixedflows.domain import checks, geometry, refinement, storage, wrapping
+from mixedflows.domain.distribution import in_input_order, require_serial
+from mixedflows.domain.raw import RawMesh
 from mixedflows.domain.record import Record
 from mixedflows.domain.refinement import Projection
 from mixedflows.domain.summary import summarize
@@ -47,7 +49,7 @@ class Domain:
         facet_tags: MeshTags | None = None,
         names: Mapping[str, int | tuple[int, int]] | None = None,
     ) -> None:
-        record = Record.untagged(mesh)
+        record = checks.check_wrapped(Record.untagged(mesh))
         d, names = mesh.topology.dim, names or {}
         regions = wrapping.read_tags("region", mesh, d, cell_tags, names)
         parts = wrapping.read_tags("part", mesh, d - 1, facet_tags, names)
@@ -205,6 +207,15 @@ class Domain:
             raw = storage.from_arrays(arrays) if self.comm.rank == 0 else None
         return domain_of(replace(Record.from_raw(self.comm, raw), shapes=self._record.shapes))
 
+    def __copy__(self) -> Self:
+        new = object.__new__(type(self))
+        new.__dict__.update(self.__dict__)
+        return new
+
+    def __reduce__(self) -> tuple[Callable, tuple]:
+        require_serial(self.comm, "Domain")
+        return _unpickled, (in_input_order(self._record.to_raw(), self.mesh), self._record.shapes)
+
     def __repr__(self) -> str:
         kind = "triangles" if self.dim == 2 else "tetrahedra"
         return f"<Domain of {self.num_cells} {kind}; regions {self.regions}; parts {self.parts}>"
@@ -269,6 +280,10 @@ def domain_of(record: Record) -> Domain:
     domain = Domain.__new__(Domain)
     domain._hold(record)
     return domain
+
+
+def _unpickled(raw: RawMesh, shapes: Mapping[Key, Projection]) -> Domain:
+    return domain_of(replace(Record.from_raw(MPI.COMM_SELF, raw), shapes=shapes))
 
 
 def record_of(domain: Domain) -> Record:

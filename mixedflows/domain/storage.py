@@ -1,25 +1,31 @@
 """A mesh as named arrays, and as an XDMF file. Users keep both, so the layouts are fixed."""
 
+import io
 import json
 import os
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
-from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
+from xml.etree.ElementTree import Element, ElementTree, ParseError, SubElement, indent, parse
+
+from mpi4py import MPI
 
 import h5py
 import numpy as np
 from numpy.typing import NDArray
 
+from mixedflows.domain import limits
 from mixedflows.domain.raw import RawMesh
 from mixedflows.domain.tags import Tags
 from mixedflows.exceptions import InputError
+from mixedflows.scratch import staged
 
 VERSION = 1
 """The version of the XDMF layout, which docs/meshes.md describes."""
 
 _MARK = "mixedflows format"
+_DATASETS = {"index", "points", "cells", "facets", "regions", "parts", "region_codes", "part_codes"}
 _TOPOLOGIES = {2: "Polyline", 3: "Triangle", 4: "Tetrahedron"}
 
 
@@ -76,6 +82,16 @@ def check_version(found: int, known: int) -> None:
 
 
 @contextmanager
+def saving(path: Path) -> Iterator[Path]:
+    """Lend this rank a `staged` path, and name the cause if the files cannot be written."""
+    try:
+        with staged(MPI.COMM_SELF, path) as scratch:
+            yield scratch
+    except OSError as error:
+        raise InputError(f"cannot write '{path}': {error.strerror}") from None
+
+
+@contextmanager
 def replacing(path: Path) -> Iterator[Path]:
     """Lend a scratch file that takes the place of `path` once it is whole and on the disk."""
     scratch = path.with_name(f"{path.name}.partial")
@@ -98,7 +114,8 @@ def write_xdmf(raw: RawMesh, path: Path) -> None:
         raise InputError(f"cannot write {path.name!r}: the name must end in .xdmf")
     heavy = path.with_suffix(".h5")
     arrays = to_arrays(raw) | {"regions": raw.regions.last_labels, "parts": raw.parts.last_labels}
-    with replacing(heavy) as scratch, h5py.File(scratch, "w") as file:
+    image = io.BytesIO()  # HDF5 itself may crash on a full disk.
+    with h5py.File(image, "w") as file:
         for key, array in arrays.items():
             file.create_dataset(key, data=array, fletcher32=array.size > 0)
 
@@ -134,8 +151,27 @@ def write_xdmf(raw: RawMesh, path: Path) -> None:
     if len(raw.facets):
         add_grid("parts", "facets", {"parts": "parts"})
     indent(root)
-    with replacing(path) as scratch:
+    with saving(path) as scratch:
+        if not _may_replace(heavy, path):
+            raise InputError(
+                f"cannot write '{path}': its arrays would replace {heavy.name!r}, which is not "
+                "a saved domain; choose another name, or remove that file"
+            )
+        scratch.with_suffix(".h5").write_bytes(image.getvalue())
         ElementTree(root).write(scratch, encoding="utf-8", xml_declaration=True)
+
+
+def _may_replace(heavy: Path, path: Path) -> bool:
+    """Tell if an HDF5 file is absent, a saved domain, or the other half of the XDMF file."""
+    if not heavy.is_file():
+        return True
+    with suppress(OSError), h5py.File(heavy) as file:
+        if {key for key in file if not key.startswith("cell_data_")} == _DATASETS:
+            return True
+    with suppress(ParseError):
+        items = parse(path).iter("DataItem") if path.is_file() else ()
+        return any((item.text or "").strip().startswith(f"{heavy.name}:") for item in items)
+    return False
 
 
 def read_xdmf(path: Path, root: Element) -> RawMesh | None:
@@ -146,7 +182,7 @@ def read_xdmf(path: Path, root: Element) -> RawMesh | None:
     check_version(int(mark.attrib["Value"]), VERSION)
     heavy, _ = locate_dataset(path, root.findtext(".//DataItem", ""))
     with h5py.File(heavy) as file:
-        return from_arrays({key: dataset[()] for key, dataset in file.items()})
+        return from_arrays({key: load(dataset) for key, dataset in file.items()})
 
 
 def locate_dataset(path: Path, reference: str) -> tuple[Path, str]:
@@ -155,3 +191,11 @@ def locate_dataset(path: Path, reference: str) -> tuple[Path, str]:
     if not (path.parent / name).is_file():
         raise InputError(f"its data file {name!r} is missing")
     return path.parent / name, dataset
+
+
+def load(dataset: h5py.Dataset) -> NDArray:
+    """Read an HDF5 dataset, whose shape a file may state without holding the values."""
+    limits.check_memory(dataset.nbytes, f"its array {dataset.name!r}")
+    if dataset.size and not dataset.is_virtual and not dataset.id.get_storage_size():
+        raise InputError(f"its array {dataset.name!r} announces {dataset.size} values but has none")
+    return dataset[()]

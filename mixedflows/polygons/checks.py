@@ -7,6 +7,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy.spatial import KDTree
 
+from mixedflows.domain import limits
+from mixedflows.domain.points import merged
 from mixedflows.domain.raw import distinct
 from mixedflows.exceptions import InputError
 from mixedflows.polygons.half_edges import Polygons, cross, dot
@@ -17,8 +19,13 @@ ROUND_OFF = 1e-12
 ON_EDGE = 1e-6
 """A point lies on an edge if it is off by less than this share of the edge's length."""
 
+BYTES_PER_PAIR = 64
+"""The memory that comparing an edge with a vertex takes."""
 
-def from_lists(points: ArrayLike, cells: Iterable[ArrayLike]) -> Polygons:
+
+def from_lists(
+    points: ArrayLike, cells: Iterable[ArrayLike], merge_points: bool | float | None
+) -> Polygons:
     """Read coordinates, and for each cell its point numbers."""
     try:
         x, rows = np.array(points, dtype=float), [np.asarray(cell, float) for cell in cells]
@@ -32,7 +39,7 @@ def from_lists(points: ArrayLike, cells: Iterable[ArrayLike]) -> Polygons:
     vertices, sizes = np.concatenate(rows), np.array([*map(len, rows)])
     unknown = np.add.reduceat(~np.isin(vertices, np.arange(len(x))), np.cumsum(sizes) - sizes)
     _refuse(unknown, f"must hold point numbers from 0 to {len(x) - 1}")
-    return Polygons.from_sizes(x, vertices, sizes)
+    return Polygons.from_sizes(x, merged(x, vertices.astype(np.int64), merge_points), sizes)
 
 
 def validate(polygons: Polygons) -> tuple[Polygons, NDArray]:
@@ -41,6 +48,7 @@ def validate(polygons: Polygons) -> tuple[Polygons, NDArray]:
     Returns:
         The mesh, and for each of its half-edges the given one that it lies on.
     """
+    limits.check_polygons(len(polygons))
     _check_simple(polygons)
     here, cell = np.arange(len(polygons.vertices)), polygons.cell
     mirrored = polygons.offsets[cell] + polygons.offsets[cell + 1] - 1 - here
@@ -62,6 +70,8 @@ def _refuse(bad: ArrayLike, why: str) -> None:
 
 def _check_simple(polygons: Polygons) -> None:
     """Compare every edge of a cell with every vertex of it."""
+    most = int(polygons.sizes.max())
+    limits.check_memory(BYTES_PER_PAIR * most**2, f"a cell of {most} vertices")
     crossing, touching = np.zeros((2, len(polygons)), dtype=bool)
     perimeter = polygons.sum_by_cell(polygons.lengths)
     for cells, half_edges in polygons.batches():

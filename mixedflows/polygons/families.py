@@ -5,9 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.spatial import KDTree, Voronoi
+from scipy.spatial import Voronoi
 
-from mixedflows.domain.pieces import components
+from mixedflows.domain import limits
+from mixedflows.domain.points import representatives
 from mixedflows.domain.raw import distinct
 from mixedflows.exceptions import InputError, listing
 from mixedflows.polygons.half_edges import Polygons
@@ -20,15 +21,22 @@ def unit_square(family: str, nx: int, ny: int) -> Polygons:
     """Mesh the unit square with nx by ny cells of a family, or twice as many triangles."""
     if family not in _FAMILIES:
         raise InputError(f"unknown family {family!r}; choose from {listing(_FAMILIES)}")
+    limits.check_polygons(_count(family, nx, ny))
     return _FAMILIES[family](nx, ny)
 
 
-def l_shape(square: Polygons) -> Polygons:
+def l_shape(family: str, n: int) -> Polygons:
     """Mirror a mesh of the unit square into the three quadrants other than the first."""
+    limits.check_polygons(3 * _count(family, n, n))
+    square = unit_square(family, n, n)
     points = np.concatenate([square.points * signs for signs in [(-1, 1), (-1, -1), (1, -1)]])
     vertices = np.concatenate([square.vertices + i * len(square.points) for i in range(3)])
     points, vertices = _merged(points, vertices)
     return Polygons.from_sizes(points, vertices, np.tile(square.sizes, 3))
+
+
+def _count(family: str, nx: int, ny: int) -> int:
+    return int(nx) * int(ny) * (2 if family == "triangles" else 1)
 
 
 def _squares(nx: int, ny: int) -> Polygons:
@@ -98,6 +106,5 @@ def _voronoi_cells(seeds: NDArray, nx: int, ny: int) -> Polygons:
 
 def _merged(points: NDArray, vertices: NDArray) -> tuple[NDArray, NDArray]:
     """Join the points that coincide, and drop those that are no vertex."""
-    pairs = KDTree(points).query_pairs(SAME_POINT, output_type="ndarray")
-    first, number = distinct(components(pairs, len(points))[1][vertices, None])
+    first, number = distinct(representatives(points, SAME_POINT)[vertices, None])
     return points[vertices[first]], number

@@ -1,6 +1,6 @@
 """The domain of the virtual element method: polygons with regions and parts."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -13,7 +13,10 @@ from numpy.typing import ArrayLike, NDArray
 
 from mixedflows.domain import geometry
 from mixedflows.domain.builders import checked_extent
+from mixedflows.domain.checks import warn_of_seams
+from mixedflows.domain.distribution import require_serial
 from mixedflows.domain.domain import Domain, Predicate, record_of
+from mixedflows.domain.points import wants_slits
 from mixedflows.domain.tags import Key, Tags
 from mixedflows.exceptions import InputError, check_integer
 from mixedflows.parallel import together
@@ -33,14 +36,22 @@ class PolygonMesh:
         points: Coordinates, shaped (points, 2).
         cells: For each cell, its points in order along its boundary, numbered from 0.
         comm: The ranks to divide the cells among. The arrays of rank 0 are used.
+        merge_points: As for `from_cells`.
     """
 
     def __init__(
-        self, points: ArrayLike, cells: Iterable[ArrayLike], comm: MPI.Comm = MPI.COMM_WORLD
+        self,
+        points: ArrayLike,
+        cells: Iterable[ArrayLike],
+        comm: MPI.Comm = MPI.COMM_WORLD,
+        *,
+        merge_points: bool | float | None = None,
     ) -> None:
         with together(comm):
-            given = checks.from_lists(points, cells) if comm.rank == 0 else None
+            given = checks.from_lists(points, cells, merge_points) if comm.rank == 0 else None
         self._cut: Triangulation = _checked(comm, comm.bcast(given))
+        if not wants_slits(merge_points):
+            warn_of_seams(record_of(self.triangulation))
 
     @classmethod
     def rectangle(
@@ -76,7 +87,7 @@ class PolygonMesh:
     def l_shape(cls, n: int, *, family: str = "squares", comm: MPI.Comm = MPI.COMM_WORLD) -> Self:
         """Make (-1, 1)^2 less its first quadrant, from three n by n meshes as of `rectangle`."""
         check_integer("n", n, 1)
-        return cls._of(_checked(comm, families.l_shape(families.unit_square(family, n, n))))
+        return cls._of(_checked(comm, families.l_shape(family, n)))
 
     @classmethod
     def from_domain(cls, domain: Domain) -> Self:
@@ -172,6 +183,10 @@ class PolygonMesh:
             if self.comm.rank == 0:
                 write_vtu(Path(path).expanduser(), self._cut.polygons, regions, parts)
 
+    def __reduce__(self) -> tuple[Callable, tuple]:
+        require_serial(self.comm, "PolygonMesh")
+        return _unpickled, (replace(self._cut.polygons), *self._cut.tags())
+
     def __repr__(self) -> str:
         return (
             f"<PolygonMesh of {self.num_cells} cells; regions {self.regions}; parts {self.parts}>"
@@ -243,6 +258,10 @@ def polygon_mesh(comm: MPI.Comm, polygons: Polygons, regions: Tags, parts: Tags)
 def triangulation_of(mesh: PolygonMesh) -> Triangulation:
     """Return the polygons with their triangles, for the rest of the package."""
     return mesh._cut
+
+
+def _unpickled(polygons: Polygons, regions: Tags, parts: Tags) -> PolygonMesh:
+    return PolygonMesh._of(Triangulation.of(MPI.COMM_SELF, polygons, regions, parts))
 
 
 def _checked(

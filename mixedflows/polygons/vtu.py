@@ -6,7 +6,7 @@ from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from mixedflows.domain.storage import replacing
+from mixedflows.domain.storage import saving
 from mixedflows.domain.tags import UNLABELLED, Tags
 from mixedflows.exceptions import InputError
 from mixedflows.polygons.half_edges import Polygons
@@ -39,7 +39,7 @@ def write_vtu(path: Path, polygons: Polygons, regions: Tags, parts: Tags) -> Non
     _add_array(topology, "types", np.repeat([VTK_POLYGON, VTK_LINE], [len(cells), len(edges)]))
     _add_array(SubElement(piece, "CellData"), "MaterialIDs", np.append(cell_labels, edge_labels))
     indent(root)
-    with replacing(path) as scratch:
+    with saving(path) as scratch:
         ElementTree(root).write(scratch, encoding="utf-8", xml_declaration=True)
 
 

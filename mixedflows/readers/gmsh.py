@@ -5,7 +5,6 @@ ignores the numbers by which element data refer to elements.
 """
 
 import re
-import unicodedata
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 
@@ -16,7 +15,8 @@ from numpy.typing import DTypeLike, NDArray
 from mixedflows.domain.tags import UNLABELLED
 from mixedflows.exceptions import InputError
 from mixedflows.readers import text
-from mixedflows.readers.contents import KINDS, Block, Contents
+from mixedflows.readers.contents import KINDS, Block, Contents, Index
+from mixedflows.readers.labels import LOST_GROUPS
 
 _INT, _SIZE, _REAL = "<i4", "<i8", "<f8"
 
@@ -94,38 +94,21 @@ def read(content: bytes) -> Contents:
         stream.finish("nodes")
         elements = list((_binary_2 if binary else _text_2)(*_counted(sections["Elements"])))
 
-    nodes = _Index(numbers, "node")
+    nodes = Index(numbers, "node")
     physical = any(np.any(e.physical) for e in elements)
     data = dict(_element_data(body, binary) for name, body in listed if name == "ElementData")
     blocks = []
     for e in elements:
         labels = np.abs(e.physical if physical else e.elementary)
-        rows = nodes.find(e.nodes)
-        if (rows < 0).any():
-            raise InputError(f"an element refers to node {e.nodes[rows < 0][0]}, which it lacks")
+        rows = nodes.require(e.nodes)
+        if e.kind == "tetra" and rows.shape[1] == 10:
+            rows = rows[:, [*range(8), 9, 8]]  # VTK's order.
         values = {name: table[index.find(e.numbers)] for name, (index, table) in data.items()}
         blocks.append(Block(e.kind, rows, np.where(labels, labels, UNLABELLED), values))
-    names = _names(sections.get("PhysicalNames", b"0")) if physical else {}
+    names = _names(sections.get("PhysicalNames", b"0"))
+    if names and not physical:
+        return Contents(points, blocks, notes=(LOST_GROUPS,))
     return Contents(points, blocks, names)
-
-
-class _Index:
-    """Finds rows by the numbers that the file gives them, which may have gaps."""
-
-    def __init__(self, numbers: NDArray, noun: str) -> None:
-        self._order = np.append(np.argsort(numbers, stable=True), -1)
-        self._sorted = numbers[self._order[:-1]]
-        if (twice := self._sorted[1:][np.diff(self._sorted) == 0]).size:
-            raise InputError(f"it lists {noun} {twice[0]} twice")
-
-    def find(self, numbers: NDArray) -> NDArray[np.intp]:
-        """Return the row of each number, or -1."""
-        known = self._sorted
-        if not len(known):
-            return np.full(numbers.shape, -1)
-        gapless = known[-1] - known[0] == len(known) - 1
-        place = numbers - known[0] if gapless else np.searchsorted(known, numbers)
-        return self._order[np.where(known.take(place, mode="clip") == numbers, place, -1)]
 
 
 def _sections(content: bytes) -> Iterator[tuple[str, bytes]]:
@@ -154,21 +137,12 @@ def _kind(code: int) -> tuple[str, int]:
     return kind, int(name.removeprefix(kind) or KINDS[kind][1])
 
 
-def _string(line: bytes) -> str:
-    try:
-        name = line.decode().strip()
-    except UnicodeDecodeError:
-        shown = line.decode(errors="replace").strip()
-        raise InputError(f"its name {shown} is not in UTF-8; save the file as UTF-8") from None
-    return unicodedata.normalize("NFC", name.removeprefix('"').removesuffix('"'))
-
-
 def _names(body: bytes) -> dict[tuple[int, int], str]:
     lines = (line.split(maxsplit=2) for line in _counted(body)[1].splitlines() if line.strip())
-    return {(int(dim), int(label)): _string(name) for dim, label, name in lines}
+    return {(int(dim), abs(int(label))): text.name(b"".join(name)) for dim, label, *name in lines}
 
 
-def _element_data(body: bytes, binary: bool) -> tuple[str, tuple[_Index, NDArray]]:
+def _element_data(body: bytes, binary: bool) -> tuple[str, tuple[Index, NDArray]]:
     """Read a named table of values. It gets a last row of NaN, for elements that it omits."""
     tags = []
     for _ in "string", "real", "integer":
@@ -183,7 +157,7 @@ def _element_data(body: bytes, binary: bool) -> tuple[str, tuple[_Index, NDArray
     numbers, values = stream.numbered(count, width, "element values")
     stream.finish("element values")
     table = np.vstack([values, np.full(width, np.nan)])
-    return _string(tags[0][0]), (_Index(numbers, "the value of element"), table)
+    return text.name(tags[0][0]), (Index(numbers, "the value of element"), table)
 
 
 def _groups(stream: _Stream) -> dict[tuple[int, int], list[int]]:

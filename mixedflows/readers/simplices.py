@@ -6,14 +6,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mixedflows.domain import geometry
+from mixedflows.domain.checks import check_fit
 from mixedflows.domain.raw import RawMesh, row_keys
 from mixedflows.exceptions import InputError
-from mixedflows.readers.contents import stray_facets
+from mixedflows.readers.cleaning import stray_facets
+from mixedflows.readers.contents import FACES
 
 _SOLIDS = {
-    5: ("pyramids", "0123 014 124 234 304"),
-    6: ("prisms", "012 345 0143 1254 2035"),
-    8: ("hexahedra", "0123 4567 0154 1265 2376 3047"),
+    5: ("pyramids", FACES["pyramid"]),
+    6: ("prisms", FACES["wedge"]),
+    8: ("hexahedra", FACES["hexahedron"]),
 }
 """The name and the faces of the solid with each number of corners."""
 
@@ -32,6 +34,10 @@ def to_simplices(raw: RawMesh) -> RawMesh:
             raise InputError(f"it has polygons of {size} corners; read it with polygons=True")
         if size > d + 1:
             cells, origin = _cut_quadrilaterals(raw.points, cells) if d == 2 else _cut_solids(cells)
+            # Many programs store a triangle or a prism as a larger cell with a corner twice.
+            void = _repeat_a_point(cells)
+            void &= np.isin(origin, origin[~void])
+            cells, origin = cells[~void], origin[~void]
             old, new = (
                 ("quadrilaterals", "triangles") if d == 2 else (_SOLIDS[size][0], "tetrahedra")
             )
@@ -39,13 +45,15 @@ def to_simplices(raw: RawMesh) -> RawMesh:
         pieces.append(cells)
         parents.append(rows[origin])
     cells, parent = np.concatenate(pieces), np.concatenate(parents)
-    _check_fit(raw.points, cells)
+    check_fit(raw.points, cells)
 
     square = (raw.facets >= 0).sum(axis=1) > d
     facets, codes = raw.facets[~square, :d], raw.parts.codes[~square]
     if square.any():
         facets = np.concatenate([facets, _cut_faces(raw.facets[square]).reshape(-1, 3)])
         codes = np.concatenate([codes, raw.parts.codes[square].repeat(2)])
+        void = _repeat_a_point(facets)
+        facets, codes = facets[~void], codes[~void]
     real = _are_sides(facets, cells, len(raw.points))
     if not real.all():
         notes.append(stray_facets(replace(raw.parts, codes=codes[~real]).pruned().labels))
@@ -82,8 +90,8 @@ def _cut_solids(cells: NDArray) -> tuple[NDArray, NDArray]:
     """Join each cell's lowest point number to the triangles of the faces that lack it."""
     apex = cells.min(axis=1)
     pieces, parents = [], []
-    for corners in _SOLIDS[cells.shape[1]][1].split():
-        faces = cells[:, list(map(int, corners))]
+    for corners in _SOLIDS[cells.shape[1]][1]:
+        faces = cells[:, corners]
         rows = np.flatnonzero(faces.min(axis=1) > apex)
         bases = faces[rows] if len(corners) == 3 else _cut_faces(faces[rows]).reshape(-1, 3)
         parents.append(rows.repeat(len(corners) - 2))
@@ -91,25 +99,8 @@ def _cut_solids(cells: NDArray) -> tuple[NDArray, NDArray]:
     return np.concatenate(pieces), np.concatenate(parents)
 
 
-def _check_fit(points: NDArray, cells: NDArray) -> None:
-    """Refuse a flat cell, and two cells on the same side of a facet."""
-    d, cells = points.shape[1], np.sort(cells, axis=1)
-    positive = np.empty(len(cells), dtype=bool)
-    for start in range(0, len(cells), 2**15):  # In portions that stay in the processor's cache.
-        corners = points[cells[start : start + 2**15]]
-        if len(flat := corners[geometry.degenerate(corners)]):
-            raise InputError(f"the cell at {geometry.describe(flat[0].mean(axis=0))} has no volume")
-        positive[start : start + 2**15] = geometry.signed_volumes(corners) > 0
-    for side in 0, 1:
-        # The side of a facet that its cell is on alternates with the vertex that is left out.
-        facets = np.concatenate(
-            [np.delete(cells[positive == (i + side) % 2], i, axis=1) for i in range(d + 1)]
-        )
-        keys = row_keys(facets)
-        ordered = np.sort(keys)
-        if len(twice := ordered[1:][ordered[1:] == ordered[:-1]]):
-            place = points[facets[np.argmax(keys == twice[0])]].mean(axis=0)
-            raise InputError(f"cells overlap at {geometry.describe(place)}: the mesh is tangled")
+def _repeat_a_point(simplices: NDArray) -> NDArray[np.bool_]:
+    return (np.diff(np.sort(simplices, axis=1)) == 0).any(axis=1)
 
 
 def _are_sides(facets: NDArray, cells: NDArray, num_points: int) -> NDArray[np.bool_]:

@@ -1,8 +1,10 @@
 """The formats that are plain tables of numbers: FreeFem's, Medit's and OFF."""
 
 import re
+from typing import Literal
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from mixedflows.exceptions import InputError
 from mixedflows.readers import text
@@ -18,6 +20,12 @@ _MEDIT_KINDS = {
     "hexahedra": "hexahedron",
     "hexaedra": "hexahedron",
 }
+_MESHB_KINDS = {
+    **{5: "line", 6: "triangle", 7: "quad"},
+    **{8: "tetra", 9: "wedge", 10: "hexahedron", 49: "pyramid"},
+}
+_MESHB_DIMENSION, _MESHB_VERTICES, _MESHB_END = 3, 4, 54
+_MESHB_HIGHER_ORDER = {24, 27, 30, 33}
 
 
 def read_freefem(content: bytes) -> Contents:
@@ -65,6 +73,41 @@ def read_medit(content: bytes) -> Contents:
             raise InputError(f"it has {keyword}, of higher order; save it with first-order cells")
     notes = () if "end" in bodies else ("it has no End, so it may be cut off",)
     return Contents(points, blocks, notes=notes)
+
+
+def read_meshb(content: bytes) -> Contents:
+    """Read binary Medit: the code of each keyword, where the next begins, a count and the rows."""
+    order: Literal["<", ">"] = "<" if content[0] else ">"
+    position = 4
+
+    def take(dtype: DTypeLike, count: int = 1, what: str = "entries") -> np.ndarray:
+        nonlocal position
+        size = np.dtype(dtype).itemsize
+        text.check_count(count, (len(content) - position) // size, what)
+        position += count * size
+        start = position - count * size
+        return np.frombuffer(content, np.dtype(dtype).newbyteorder(order), count, start)
+
+    version = take("i4").item()
+    real = "f4" if version == 1 else "f8"
+    pointer, whole = "i8" if version >= 3 else "i4", "i8" if version == 4 else "i4"
+    points, blocks, d = np.empty((0, 3)), [], 3
+    while (code := take("i4").item()) != _MESHB_END:
+        following = take(pointer).item()
+        if code == _MESHB_DIMENSION:
+            if (d := take("i4").item()) not in {2, 3}:
+                raise InputError(f"its points have {d} coordinates")
+        elif code == _MESHB_VERTICES:
+            row = np.dtype([("x", real, d), ("reference", whole)])
+            points = take(row, take(whole).item(), "vertices")["x"]
+        elif kind := _MESHB_KINDS.get(code):
+            table = take((whole, KINDS[kind][1] + 1), take(whole).item(), "elements")
+            blocks.append(Block(kind, table[:, :-1] - 1, table[:, -1]))
+        elif code in _MESHB_HIGHER_ORDER:
+            raise InputError("it has cells of higher order; save it with first-order cells")
+        else:
+            take("u1", following - position, "bytes")
+    return Contents(points, blocks)
 
 
 def read_off(content: bytes) -> Contents:

@@ -1,7 +1,10 @@
-"""Numbers from text, as editors and other systems save it."""
+"""Numbers and names from text, as editors and other systems save it."""
 
 import codecs
 import re
+import unicodedata
+from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +17,7 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
+_DEEPEST_INCLUDE = 10
 _NOT_A_NUMBER = re.compile(rb"(?<!\S)(?![-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?(?!\S))\S+")
 
 
@@ -25,16 +29,64 @@ def as_utf8(content: bytes) -> bytes:
     return content.removeprefix(codecs.BOM_UTF8)
 
 
+def load(path: Path) -> bytes:
+    """Return the content of a file, recoded by `as_utf8`."""
+    return as_utf8(path.read_bytes())
+
+
+def locate(path: Path, name: str) -> Path:
+    """Find a file that another refers to."""
+    other = path.parent / name.replace("\\", "/")
+    if not other.is_file():
+        raise InputError(f"its data file {name!r} is missing")
+    return other
+
+
+def with_includes(path: Path, text: bytes, include: re.Pattern[bytes], depth: int = 0) -> bytes:
+    """Return `unix_lines`, with each match of a pattern replaced by the file that it names."""
+
+    def included(match: re.Match[bytes]) -> bytes:
+        if depth == _DEEPEST_INCLUDE:
+            raise InputError(f"{path.name} includes itself")
+        other = locate(path, name(match[1]))
+        return with_includes(other, load(other), include, depth + 1)
+
+    return include.sub(included, unix_lines(text))
+
+
+def unix_lines(text: bytes) -> bytes:
+    """Drop the end-of-file mark of DOS, and end every line in a line feed."""
+    return text.rstrip(b"\x1a").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+
+
 def plain(text: bytes) -> bytes:
-    """Drop comments and the end-of-file mark of DOS, and end every line in a line feed."""
-    return re.sub(rb"#.*", b"", text.rstrip(b"\x1a").replace(b"\r", b"\n"))
+    """Return `unix_lines` without the comments that # begins."""
+    return re.sub(rb"#.*", b"", unix_lines(text))
+
+
+def xml(text: bytes) -> ElementTree.Element:
+    """Parse XML that has been through `as_utf8`, which makes a declared UTF-16 untrue."""
+    text = text.rstrip(b"\x1a").lstrip()
+    if declared := re.match(rb"<\?xml[^>]*encoding=.(?i:utf-?(16|32))[^>]*>", text):
+        text = text[declared.end() :]
+    return ElementTree.fromstring(text)
+
+
+def name(word: bytes) -> str:
+    """Decode the name of a group or an array, which may be in quotes."""
+    try:
+        decoded = word.decode().strip()
+    except UnicodeDecodeError:
+        shown = word.decode(errors="replace").strip()
+        raise InputError(f"its name {shown} is not in UTF-8; save the file as UTF-8") from None
+    return unicodedata.normalize("NFC", decoded.removeprefix('"').removesuffix('"'))
 
 
 def numbers(text: bytes) -> NDArray[np.float64]:
     """Read numbers that are separated by white space."""
     if not text or text.isspace():
         return np.empty(0)
-    text = text.translate(bytes.maketrans(b"dD", b"eE")) if b"D" in text or b"d" in text else text
+    text = re.sub(rb"(?<=[\d.])[dD]", b"e", text) if b"D" in text or b"d" in text else text
     try:
         return np.fromstring(text, sep=" ")
     except ValueError:
