@@ -15,7 +15,7 @@ import numpy as np
 
 from mixedflows.exceptions import InputError
 
-MAX_DEGREE = {2: 12, 3: 6}
+MAX_DEGREE = {2: 15, 3: 8}
 """By dimension. The size of a form's code grows like the degree to the power 2 d or more."""
 
 BYTES_A_DOF, BYTES_AN_ENTRY = 500, 8

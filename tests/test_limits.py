@@ -62,7 +62,20 @@ def test_bad_points_on_rank_zero_fail_on_every_rank(points):
         solution.at("pressure", (0.5, 0.5) if WORLD.rank else points)
 
 
-@pytest.mark.parametrize(("dim", "most"), [(2, 12), (3, 6)])
+@pytest.mark.parallel
+def test_ragged_marks_on_rank_zero_fail_on_every_rank():
+    for mesh in unit(2, 2), mf.PolygonMesh.rectangle(2, 2):
+        with pytest.raises(ValueError, match="inhomogeneous"):
+            mesh.refine([] if WORLD.rank else [[0], [0, 1]])
+
+
+@pytest.mark.parallel
+def test_the_path_of_rank_zero_is_read(folder):
+    unit(2, 2).write(folder / "square.xdmf")
+    assert mf.read_mesh(None if WORLD.rank else folder / "square.xdmf").num_cells == 8
+
+
+@pytest.mark.parametrize(("dim", "most"), [(2, 15), (3, 8)])
 def test_the_degree_has_a_limit(dim, most):
     with pytest.raises(mf.InputError, match=f"at most {most} in {dim}D"):
         mf.adapt(MODEL, unit(dim, 1), degree=most + 1, max_steps=1)

@@ -225,8 +225,9 @@ class Domain:
 
     def _marked(self, cells: ArrayLike) -> NDArray:
         """Check the cells that a user marked, and return their indices."""
-        marked, size = np.asarray(cells), len(self._record.regions.codes)
+        size = len(self._record.regions.codes)
         with together(self.comm):
+            marked = np.asarray(cells)
             if marked.dtype == bool:
                 if marked.shape not in {(size,), (geometry.owned(self.mesh, self.dim),)}:
                     raise InputError(f"got {marked.size} flags for this rank's {size} cells")

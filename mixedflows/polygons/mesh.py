@@ -194,8 +194,9 @@ class PolygonMesh:
 
     def _marked(self, cells: ArrayLike | None) -> NDArray[np.bool_]:
         """Flag, among all cells, those that any rank chose."""
-        owned, chosen = np.flatnonzero(self._cut.owned), np.asarray(cells)
+        owned = np.flatnonzero(self._cut.owned)
         with together(self.comm):
+            chosen = np.asarray(cells)
             if cells is None:
                 chosen = np.arange(len(owned))
             elif chosen.dtype == bool:

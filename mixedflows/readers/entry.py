@@ -1,7 +1,7 @@
 """The one entry to mesh files, whichever kind of mesh is wanted."""
 
 from dataclasses import replace
-from os import PathLike
+from os import PathLike, fspath
 from pathlib import Path
 from typing import Literal, overload
 
@@ -71,7 +71,7 @@ def read_mesh(
             raw, saved = read_raw(path, facets, merge_points)
             with reading(path):
                 raw = raw if polygons else to_simplices(raw)
-    notes, saved = comm.bcast((raw and raw.notes, saved))
+    notes, saved, path = comm.bcast((raw and raw.notes, saved, raw and fspath(path)))
     name, seek_seams = Path(path).name, merge_points and not saved
     if notes:
         warn(comm, f"{name}: {'. '.join(notes)}")
