@@ -11,6 +11,7 @@ from mixedflows.conditions import Flux, Outlet, Pressure, PseudoTraction, Slip, 
 from mixedflows.data.values import Grid
 from mixedflows.domain.builders import box, from_cells, rectangle
 from mixedflows.domain.domain import Domain
+from mixedflows.domain.shapes import cylinder, sphere
 from mixedflows.estimators.estimate import Estimate, estimate
 from mixedflows.estimators.porous.guaranteed import flux_bounds
 from mixedflows.exceptions import ConvergenceError, InputError
@@ -70,6 +71,7 @@ __all__ = [
     "Velocity",
     "adapt",
     "box",
+    "cylinder",
     "errors",
     "estimate",
     "flux_bounds",
@@ -78,5 +80,6 @@ __all__ = [
     "read_mesh",
     "rectangle",
     "solve",
+    "sphere",
     "write",
 ]

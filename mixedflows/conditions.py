@@ -55,7 +55,7 @@ class PseudoTraction(Condition):
 
 
 class Slip(Condition):
-    """A symmetry plane or a flat frictionless wall: u.n = 0, and sigma n is normal."""
+    """A symmetry plane or a frictionless wall: u.n = 0, and there is no shear stress."""
 
     rank = 1
 
@@ -146,6 +146,16 @@ def divide(data: Sampler, boundary: Boundary) -> list[Patch]:
         sample = partial(data, name, condition.value, condition.rank, sides=sides)
         patches.append(Patch(condition, facets, sides, forms.on_sides(mesh, i + 1, sides), sample))
     return patches
+
+
+def on_curved_part(domain: Domain, boundary: Boundary, *kinds: type[Condition]) -> bool:
+    """Tell whether some kinds of condition hold on any facet that has a shape. Collective."""
+    record = record_of(domain)
+    masks = {key: record.parts.mask(key) for key in boundary if key != "*"}
+    masks["*"] = ~np.any([~record.exterior, *masks.values()], axis=0)
+    curved = record.exterior & record.curved_facets
+    chosen = [masks[key] for key, condition in boundary.items() if isinstance(condition, kinds)]
+    return any(total(domain.comm, mask & curved) for mask in chosen)
 
 
 def _uncovered(domain: Domain, facets: NDArray) -> str:

@@ -75,8 +75,11 @@ def integrals(scheme: Scheme, name: str, where: Where | None) -> tuple[list[ufl.
         else:
             measure = forms.on_sides(mesh, 1, geometry.sides(mesh, facets))
             if name == "pressure":
-                return [_pressure(scheme, _by_patch(scheme, facets))], 1 * measure
-    return [component * measure(degree=scheme.fine) for component in components], 1 * measure
+                return [_pressure(scheme, _by_patch(scheme, facets))], 1 * measure(
+                    degree=scheme.fine
+                )
+    measure = measure(degree=scheme.fine)
+    return [component * measure for component in components], 1 * measure
 
 
 @singledispatch

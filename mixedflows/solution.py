@@ -21,6 +21,7 @@ from mixedflows.fem.evaluation import values_at
 from mixedflows.models.base import Exact, Model
 from mixedflows.models.registry import default_degree, unknown_method
 from mixedflows.parallel import from_root, warn
+from mixedflows.schemes import curvature
 from mixedflows.schemes.base import Scheme
 from mixedflows.schemes.porous.base import Porous
 from mixedflows.schemes.viscous import ViscousScheme
@@ -155,6 +156,7 @@ def solve(
     *,
     degree: int | None = None,
     method: str | None = None,
+    curved: bool | None = None,
     start: Solution | None = None,
     solver: str = "auto",
     petsc_options: Mapping[str, object] | None = None,
@@ -167,6 +169,8 @@ def solve(
         degree: The polynomial degree k, up to 12 in 2D and 6 in 3D. Errors fall like h^(k + 1).
             Default: 2 for `Flow` and for `method="hdg"`, and otherwise 0.
         method: A variant of the model's scheme; each model lists its own.
+        curved: Whether cells follow the shapes that the domain knows, with maps of degree k + 1.
+            Default: yes for `Flow` and for `method="hdg"`, and otherwise no.
         start: The solution of a like model, on any mesh, as the first guess of a nonlinear solve.
         solver: "direct", "factorized", "iterative", or "auto" to choose for the problem.
         petsc_options: Options for PETSc's SNES and KSP, which override the solver's own.
@@ -176,7 +180,7 @@ def solve(
         ConvergenceError: The solve failed.
     """
     options = Options(solver, {} if petsc_options is None else petsc_options)
-    scheme = discretize(model, domain, degree, method)
+    scheme = discretize(model, domain, degree, method, curved)
     begin_at(scheme, start)
     solution = solve_scheme(scheme, options)
     warn_of_accuracy(solution)
@@ -196,7 +200,13 @@ def errors(solution: Solution, exact: Exact) -> dict[str, float]:
     return found
 
 
-def discretize(model: Model, domain: Refinable, degree: int | None, method: str | None) -> Scheme:
+def discretize(
+    model: Model,
+    domain: Refinable,
+    degree: int | None,
+    method: str | None,
+    curved: bool | None = None,
+) -> Scheme:
     """Check a user's choices, and set up the scheme."""
     if not isinstance(model, Model):
         raise InputError(f"the first argument must be a model, such as Stokes(1.0), not {model!r}")
@@ -210,7 +220,12 @@ def discretize(model: Model, domain: Refinable, degree: int | None, method: str 
         limits.check_size(domain.comm, domain.num_cells, fewest)
         _collect_garbage(domain.num_cells)
         limits.require_communicators(domain.comm, limits.WORKING_COMMUNICATORS)
-    scheme = model.discretize(domain, int(degree), method)
+    if curvature.is_wanted(model, domain, method, curved):
+        cells = curvature.lifted(model, domain, int(degree), method)
+        scheme = model.discretize(cells, int(degree), method)
+        scheme.marked_mesh = domain
+    else:
+        scheme = model.discretize(domain, int(degree), method)
     limits.check_size(scheme.mesh.comm, scheme.marked_mesh.num_cells, scheme.dofs)
     return scheme
 

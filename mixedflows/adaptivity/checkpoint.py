@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from mixedflows.adaptivity.history import History, Step
 from mixedflows.adaptivity.marking import Marking
 from mixedflows.domain import geometry, storage
-from mixedflows.domain.domain import Domain
+from mixedflows.domain.domain import Domain, domain_of, record_of
 from mixedflows.domain.protocol import Refinable, from_arrays, to_arrays
 from mixedflows.exceptions import InputError
 from mixedflows.parallel import together
@@ -38,7 +38,7 @@ class Checkpoint:
     """
 
     def __init__(
-        self, folder: str | PathLike, first: Scheme, estimator: str, marking: Marking
+        self, folder: str | PathLike, first: Scheme, estimator: str, marking: Marking, curved: bool
     ) -> None:
         if not isinstance(folder, str | PathLike):
             raise InputError(f"checkpoint must be the path of a folder, not {folder!r}")
@@ -51,8 +51,10 @@ class Checkpoint:
             "method": first.method,
             "estimator": estimator,
             "marking": f"{type(marking).__name__}({'' if fraction is None else float(fraction)})",
+            **({"curved": True} if curved else {}),
         }
-        self._fingerprint = _fingerprint(first.domain)
+        straight = record_of(first.domain).straight
+        self._fingerprint = _fingerprint(domain_of(straight) if straight else first.domain)
         with together(self._comm):
             run, self._arrays = self._load() if self._comm.rank == 0 else (None, {})
         run = self._comm.bcast(run)
@@ -106,9 +108,9 @@ class Checkpoint:
             self._refuse(f"it is damaged, or no checkpoint ({error})")
 
     def _compare(self, run: dict[str, Any]) -> None:
-        for name, saved in run["settings"].items():
-            if saved != self._settings[name]:
-                self._refuse(f"its {name} is {saved!r}, not {self._settings[name]!r}")
+        for name, saved in ({"curved": False} | run["settings"]).items():
+            if saved != (given := self._settings.get(name, False)):
+                self._refuse(f"its {name} is {saved!r}, not {given!r}")
         old, new = run["first_mesh"], self._fingerprint
         if old.keys() != new.keys() or not all(
             len(old[key]) == len(new[key])

@@ -17,6 +17,7 @@ from mixedflows.estimators.estimate import Estimate, estimate, find_estimator
 from mixedflows.exceptions import ConvergenceError, InputError, check_integer
 from mixedflows.models.base import Exact, Model
 from mixedflows.parallel import total, warn
+from mixedflows.schemes import curvature
 from mixedflows.schemes.base import Scheme
 from mixedflows.solution import (
     Solution,
@@ -46,6 +47,7 @@ def adapt(
     exact: Exact | None = None,
     checkpoint: str | PathLike | None = None,
     method: str | None = None,
+    curved: bool | None = None,
     start: Solution | None = None,
     solver: str = "auto",
     petsc_options: Mapping[str, object] | None = None,
@@ -68,6 +70,7 @@ def adapt(
         exact: A known solution, whose errors are recorded at each step.
         checkpoint: A folder in which each step is saved. If it holds a run, that run goes on.
         method: As for `solve`.
+        curved: As for `solve`.
         start: As for `solve`, on the first mesh.
         solver: As for `solve`.
         petsc_options: As for `solve`.
@@ -82,7 +85,7 @@ def adapt(
         raise InputError(f"marking must be Doerfler(), Maximum() or Uniform(), not {marking!r}")
 
     def set_up(mesh: Refinable) -> Scheme:
-        return discretize(model, mesh, degree, method)
+        return discretize(model, mesh, degree, method, curved)
 
     def solved(scheme: Scheme, started: float, before: tuple[Step, ...] = ()) -> History:
         solution = solve_scheme(scheme, options)
@@ -94,7 +97,10 @@ def adapt(
     scheme: Scheme | None = set_up(domain)
     assert scheme is not None
     find_estimator(scheme, estimator)
-    saved = None if checkpoint is None else Checkpoint(checkpoint, scheme, estimator, marking)
+    curved = curvature.is_wanted(model, domain, method, curved)
+    saved = (
+        None if checkpoint is None else Checkpoint(checkpoint, scheme, estimator, marking, curved)
+    )
     done = saved.steps if saved else ()
     which, dofs = ("checkpoint's", done[-1].dofs) if done else ("first", scheme.dofs)
     if max_dofs is not None and dofs > max_dofs:

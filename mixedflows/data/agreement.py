@@ -16,8 +16,9 @@ from numpy.typing import NDArray
 from ufl import classes
 from ufl.algorithms import expand_derivatives, expand_indices
 
-from mixedflows.data.functions import places, stack
+from mixedflows.data.functions import stack
 from mixedflows.domain.geometry import describe
+from mixedflows.domain.mapping import push_forward
 from mixedflows.exceptions import InputError
 from mixedflows.fem.forms import Expr
 from mixedflows.parallel import together
@@ -68,9 +69,9 @@ def _midpoints(mesh: Mesh, where: NDArray) -> NDArray[np.float64]:
     cell, d = mesh.basix_cell(), mesh.topology.dim
     vertices = basix.geometry(cell)
     if where.ndim == 1:
-        return places(mesh, where, vertices.mean(axis=0, keepdims=True))[:, 0, :d]
+        return push_forward(mesh, where, vertices.mean(axis=0, keepdims=True))[:, 0, :d]
     nodes = vertices[np.array(basix.topology(cell)[d - 1])].mean(axis=1)
-    return places(mesh, where[:, 0], nodes)[np.arange(len(where)), where[:, 1], :d]
+    return push_forward(mesh, where[:, 0], nodes)[np.arange(len(where)), where[:, 1], :d]
 
 
 def _compare(name: str, function: Callable, expression: Expr, points: NDArray) -> str | None:

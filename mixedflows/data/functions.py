@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from ufl import classes
 
 from mixedflows.data.values import unmasked
+from mixedflows.domain import mapping
 from mixedflows.exceptions import InputError
 from mixedflows.fem import forms
 from mixedflows.fem.forms import Expr
@@ -143,7 +144,7 @@ class Numeric:
 
     def _evaluate(self, cells: NDArray, nodes: NDArray, shapes: list[tuple[int, ...]]) -> NDArray:
         """Sample at reference nodes of some cells; return (cells, nodes, components...)."""
-        x = places(self.mesh, cells, nodes).reshape(-1, 3)
+        x = mapping.push_forward(self.mesh, cells, nodes).reshape(-1, 3)
         try:
             values = stack(self.function(x.T), len(x))
         except Exception as error:
@@ -172,18 +173,6 @@ class Numeric:
             return False
         repeats = np.array_equal(alone, again)
         return repeats and not np.allclose(alone, values[..., :1], atol=0)
-
-
-def places(mesh: Mesh, cells: NDArray, nodes: NDArray) -> NDArray[np.float64]:
-    """Map reference nodes into cells, so that on a facet in the plane x = a, x == a exactly."""
-    vertices = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
-    weights = np.column_stack([1 - nodes.sum(axis=1), nodes])
-    weights[np.abs(weights) < 1e-14] = 0
-    x, nearest = np.empty((len(cells), len(nodes), 3)), weights.argmax(axis=1)
-    for i in np.unique(nearest):
-        origin = vertices[:, i, None]
-        x[:, nearest == i] = origin + weights[nearest == i] @ (vertices - origin)
-    return x
 
 
 def require_shape(name: str, shape: tuple[int, ...], shapes: list[tuple[int, ...]]) -> None:

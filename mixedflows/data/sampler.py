@@ -14,12 +14,12 @@ from mixedflows.data.agreement import disagreement
 from mixedflows.data.functions import Numeric, require_shape, symbolic
 from mixedflows.data.values import Data, Grid, Range, is_literal
 from mixedflows.domain import geometry
-from mixedflows.domain.domain import Domain, record_of
+from mixedflows.domain.domain import Domain, domain_of, record_of
 from mixedflows.exceptions import InputError, listing
 from mixedflows.fem import forms, jit
 from mixedflows.fem.evaluation import transfer
 from mixedflows.fem.forms import Expr
-from mixedflows.parallel import fetch, first_row, together
+from mixedflows.parallel import fetch, first_row, together, total
 
 
 @dataclass(frozen=True, eq=False)
@@ -150,13 +150,17 @@ class Sampler:
         if source.mesh.topology.dim != self.domain.dim:
             raise InputError(f"{request.name} is a Function on a mesh of another dimension")
         record = record_of(self.domain)
+        if record.straight is not None and not space.ufl_element().degree:
+            # The values of cells go with them as they are curved.
+            flat = Sampler(domain_of(record.straight), self.degree)._function(function, request)
+            return forms.from_cell_values(space, forms.cell_values(flat))
         # Shapes move cells off their ancestors, and a resumed run could not tell which those were.
         ancestry = None if record.shapes or space.ufl_element().degree else record.ancestry
         if ancestry is not None and ancestry.mesh() is source.mesh:
             values = forms.cell_values(function)[: geometry.owned(source.mesh, self.domain.dim)]
             return forms.from_cell_values(space, fetch(self.mesh.comm, values, ancestry.cells))
         result, outside = transfer(function, space)
-        if outside is not None and not record.shapes:
+        if outside is not None and not total(self.mesh.comm, record.curved_facets):
             raise InputError(
                 f"{request.name} is a Function on a mesh that does not reach "
                 f"{geometry.describe(outside)}"

@@ -15,7 +15,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import ArrayLike, NDArray
 
-from mixedflows.domain import checks, geometry, refinement, storage, wrapping
+from mixedflows.domain import checks, geometry, mapping, refinement, storage, wrapping
 from mixedflows.domain.distribution import in_input_order, require_serial
 from mixedflows.domain.raw import RawMesh
 from mixedflows.domain.record import Record
@@ -131,7 +131,7 @@ class Domain:
 
     def facets(self, part: Key | tuple[Key, ...]) -> NDArray[np.int32]:
         """Return this rank's facets of a part or parts, ghosts included."""
-        return np.flatnonzero(self._record.parts.mask(part)).astype(np.int32)
+        return self._record.facets(part)
 
     def measure(self, part: Key | None = None, *, dim: int | None = None) -> float:
         """Return the length, area or volume of a region, of a part or of the whole domain.
@@ -147,7 +147,7 @@ class Domain:
             dim = self._dimension_of(part) if dim is None else dim
             entities = self.cells(part) if dim == self.dim else self.facets(part)
         entities = entities[entities < geometry.owned(self.mesh, dim)]
-        return total(self.comm, geometry.volumes(geometry.corners(self.mesh, dim, entities)))
+        return total(self.comm, mapping.measures(self.mesh, dim, entities))
 
     def with_region(self, name: str, predicate: Predicate) -> Self:
         """Return the domain with one more region: the cells whose midpoints meet a predicate."""
@@ -164,14 +164,17 @@ class Domain:
         return self._with_part(~self._record.exterior, name, predicate)
 
     def with_shape(self, part: Key, projection: Projection) -> Self:
-        """Return the domain with a curved part: refinement moves the part's vertices onto it.
+        """Return the domain with a curved part, of the boundary or between regions.
+
+        Refinement moves the part's vertices onto its shape, and curved cells follow it.
 
         Args:
             part: The part that is curved.
-            projection: Maps points near the curve or surface onto it. For the unit circle,
-                `lambda x: x / np.hypot(x[0], x[1])`.
+            projection: `sphere(...)`, `cylinder(...)`, or a function that maps points near the
+                curve or surface onto it, as `lambda x: x / np.hypot(x[0], x[1])`.
         """
-        refinement.project(self.mesh, self.facets(part), projection)  # Refuse a bad one now.
+        x = self.mesh.geometry.x[refinement.nodes_of(self.mesh, self.facets(part)), : self.dim]
+        refinement.project(self.comm, x, projection)  # Refuse a bad one now.
         return self._with(replace(self._record, shapes={**self._record.shapes, part: projection}))
 
     def refine(self, cells: ArrayLike | None = None) -> "Domain":

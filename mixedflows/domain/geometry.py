@@ -1,9 +1,11 @@
-"""Geometry and adjacency of an affine simplex mesh, as NumPy arrays."""
+"""Geometry and adjacency of a simplex mesh, as NumPy arrays.
+
+A curved cell counts here as the straight one on its vertices; `mapping` knows its true shape.
+"""
 
 import math
 
 import numpy as np
-from dolfinx import geometry
 from dolfinx.mesh import Mesh, compute_midpoints, entities_to_geometry, exterior_facet_indices
 from numpy.typing import NDArray
 
@@ -62,11 +64,14 @@ def corners(mesh: Mesh, dim: int, entities: NDArray | slice) -> NDArray[np.float
         nodes = mesh.geometry.dofmaps[0][entities]
     else:
         nodes = entities_to_geometry(mesh, dim, np.asarray(entities, dtype=np.int32))
-    return mesh.geometry.x[:, : mesh.geometry.dim][nodes]
+    return mesh.geometry.x[:, : mesh.geometry.dim][nodes[:, : dim + 1]]
 
 
 def midpoints(mesh: Mesh, dim: int, entities: NDArray) -> NDArray[np.float64]:
     """Return the midpoints of cells or facets, shaped (entities, 3)."""
+    if mesh.geometry.cmaps[0].degree > 1:
+        centres = corners(mesh, dim, entities).mean(axis=1)
+        return np.pad(centres, ((0, 0), (0, 3 - mesh.geometry.dim)))
     return compute_midpoints(mesh, dim, np.asarray(entities, dtype=np.int32))
 
 
@@ -116,31 +121,10 @@ def degenerate(simplices: NDArray) -> NDArray[np.bool_]:
     return ~(math.factorial(d) * volumes(simplices) > 1e-13 * np.prod(lengths, axis=0))
 
 
-def locate(mesh: Mesh, points: NDArray, padding: float) -> tuple[NDArray, NDArray[np.int32]]:
-    """Find every pair of a point and an owned cell that holds it.
-
-    A point on a facet or vertex is paired with all of the cells there.
-
-    Args:
-        mesh: The mesh to search.
-        points: Coordinates, shaped (points, 3).
-        padding: A length beyond which no point outside a cell's bounding box is considered.
-
-    Returns:
-        The point's number and the cell, for each pair.
-    """
-    d = mesh.topology.dim
-    tree = geometry.bb_tree(
-        mesh, d, padding=padding, entities=np.arange(owned(mesh, d), dtype=np.int32)
-    )
-    candidates = geometry.compute_collisions_points(tree, points)
-    cells = candidates.array
-    numbers = np.repeat(np.arange(len(points)), np.diff(candidates.offsets))
-    vertices = corners(mesh, d, cells)
-    edges = (vertices[:, 1:] - vertices[:, :1]).transpose(0, 2, 1)
-    weights = np.linalg.solve(edges, (points[numbers, :d] - vertices[:, 0])[..., None])[..., 0]
-    inside = np.minimum(weights.min(axis=1), 1 - weights.sum(axis=1)) > -1e-8
-    return numbers[inside], cells[inside]
+def diameters(simplices: NDArray) -> NDArray[np.float64]:
+    """Return the longest edges of simplices given by their corners."""
+    a, b = np.triu_indices(simplices.shape[1], 1)
+    return np.linalg.norm(simplices[:, a] - simplices[:, b], axis=2).max(axis=1)
 
 
 def describe(point: NDArray) -> str:

@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from mixedflows.domain import geometry, refinement, wrapping
+from mixedflows.domain import geometry, lifting, refinement, wrapping
 from mixedflows.domain.distribution import distribute, gather
 from mixedflows.domain.pieces import find_pieces
 from mixedflows.domain.raw import RawMesh
@@ -35,7 +35,7 @@ class Record:
     """A mesh of simplices with its groups, shapes and cell data. Every method is collective.
 
     Attributes:
-        mesh: The straight cells.
+        mesh: The cells. They are straight, unless the record comes from `lifted`.
         exterior: Flags the local facets on the boundary.
         regions: The groups of cells.
         parts: The groups of facets.
@@ -43,6 +43,8 @@ class Record:
         values: Named data, with a row for each local cell.
         ancestry: Where the cells come from, if they come from a refinement.
         connected: Whether the mesh is known to be in one piece.
+        straight: The record that this one was lifted from, if any.
+        straightened: If so, flags the local cells that would have folded had they followed a shape.
     """
 
     mesh: Mesh
@@ -53,6 +55,8 @@ class Record:
     values: Mapping[str, NDArray[np.float64]] = field(default_factory=dict)
     ancestry: Ancestry | None = None
     connected: bool = False
+    straight: "Record | None" = None
+    straightened: NDArray[np.bool_] | None = None
 
     @classmethod
     def untagged(cls, mesh: Mesh) -> Self:
@@ -131,6 +135,25 @@ class Record:
         """Split some local cells, or all, and move the new vertices onto the shapes."""
         fine = self.on(*refinement.split(self.mesh, cells, self.codes))
         for part, projection in self.shapes.items():
-            facets = np.flatnonzero(fine.parts.mask(part)).astype(np.int32)
-            refinement.snap(fine.mesh, facets, projection, part)
+            refinement.snap(fine.mesh, fine.facets(part), projection, part)
         return fine
+
+    def lifted(self, order: int) -> Self:
+        """Return the same cells, with maps of some order that follow the shapes."""
+        shapes = [(self.facets(part), projection) for part, projection in self.shapes.items()]
+        if not shapes or (found := lifting.lift(self.mesh, order, shapes)) is None:
+            return self
+        mesh, straightened = found
+        connected = self.pieces[0] == 1
+        return replace(
+            self, mesh=mesh, connected=connected, straight=self, straightened=straightened
+        )
+
+    @cached_property
+    def curved_facets(self) -> NDArray[np.bool_]:
+        """Flags the local facets that have a shape."""
+        return self.parts.mask(tuple(self.shapes))
+
+    def facets(self, part: Key | tuple[Key, ...]) -> NDArray[np.int32]:
+        """Return the local facets of a part or parts."""
+        return np.flatnonzero(self.parts.mask(part)).astype(np.int32)

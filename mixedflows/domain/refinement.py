@@ -100,26 +100,29 @@ def _sheared(x: NDArray) -> NDArray[np.float64]:
     return x + sum(x[..., i, None] * shear[i] for i in range(3))
 
 
-def project(mesh: Mesh, facets: NDArray, projection: Projection) -> tuple[NDArray, NDArray]:
-    """Return the local nodes of some facets, and where a projection sends them. Collective."""
-    d = mesh.topology.dim
+def nodes_of(mesh: Mesh, facets: NDArray) -> NDArray[np.intp]:
+    """Return the local nodes of the facets that any rank gives. Collective."""
     flags = np.zeros(len(mesh.geometry.x))
-    flags[dmesh.entities_to_geometry(mesh, d - 1, facets)] = 1
-    nodes = np.flatnonzero(synchronize(mesh.geometry.index_map(), flags, add=True))
-    with together(mesh.comm):
-        x = mesh.geometry.x[nodes, :d].T
-        moved = np.ma.asarray(projection(x) if nodes.size else x, dtype=float).filled(np.nan)
-        if moved.shape != (d, len(nodes)) or not np.isfinite(moved).all():
-            raise InputError(f"a shape must return {d} finite coordinates for each point")
-    return nodes, moved.T
+    flags[dmesh.entities_to_geometry(mesh, mesh.topology.dim - 1, facets)] = 1
+    return np.flatnonzero(synchronize(mesh.geometry.index_map(), flags, add=True))
+
+
+def project(comm: MPI.Comm, points: NDArray, projection: Projection) -> NDArray[np.float64]:
+    """Return where a projection sends points, shaped (points, d). Collective."""
+    with together(comm):
+        x = points.T
+        moved = np.ma.asarray(projection(x) if x.size else x, dtype=float).filled(np.nan)
+        if moved.shape != x.shape or not np.isfinite(moved).all():
+            raise InputError(f"a shape must return {len(x)} finite coordinates for each point")
+    return moved.T
 
 
 def snap(mesh: Mesh, facets: NDArray, projection: Projection, name: object) -> None:
     """Move the vertices of some facets onto their shape, in place."""
     d = mesh.topology.dim
     before = geometry.signed_volumes(geometry.corners(mesh, d, slice(None)))
-    nodes, moved = project(mesh, facets, projection)
-    mesh.geometry.x[nodes, :d] = moved
+    nodes = nodes_of(mesh, facets)
+    mesh.geometry.x[nodes, :d] = project(mesh.comm, mesh.geometry.x[nodes, :d], projection)
     cells = geometry.corners(mesh, d, slice(None))
     folded = first_row(mesh.comm, cells[geometry.signed_volumes(cells) / before <= 0])
     if folded is not None:

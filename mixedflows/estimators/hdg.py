@@ -81,14 +81,17 @@ def _traction(s: HDGScheme, patch: Patch, residual: Expr) -> Expr:
         stress -= s.laws.momentum_flux(s.u)
     given = isinstance(patch.condition, Pressure)
     datum = -grad(patch.value) if given else dot(n, grad(patch.value))
+    # On a curved boundary, n turns as well.
+    turning = dot(n, stress + stress.T) - (0 * n if given else patch.value)
+    datum -= dot(forms.curvature(s.mesh), turning)
     return square(tangential(residual - _normal_slope(stress, n) + datum, n))
 
 
 def _boundary_gradient(s: HDGScheme, patch: Patch) -> Expr:
     """Return the square of how far G is from the slopes that a Dirichlet datum gives u."""
-    along, n = tangential(s.velocity_gradient, s.n), s.n
+    along, n, curvature = tangential(s.velocity_gradient, s.n), s.n, forms.curvature(s.mesh)
     if isinstance(patch.condition, Slip):
-        return square(dot(n, along))
+        return square(dot(n, along) + dot(curvature, s.u))
     if isinstance(patch.condition, Pressure):
-        return square(tangential(along.T, n))
+        return square(tangential(along.T, n) - dot(s.u, n) * curvature)
     return square(along - tangential(grad(s.given_velocity(patch)), n))

@@ -35,8 +35,8 @@ class Residuals:
         self.scheme, self.n = scheme, scheme.n
         self.degree = scheme.fine if degree is None else min(degree, scheme.fine)
         self.z = ufl.TestFunction(scheme.data.cellwise)
-        self.h = ufl.CellDiameter(scheme.mesh)
-        self.h_facet = (ufl.FacetArea if scheme.dim == 2 else ufl.MaxFacetEdgeLength)(scheme.mesh)
+        self.h = forms.cell_diameter(scheme.mesh)
+        self.h_facet = forms.facet_diameter(scheme.mesh)
 
     @cached_property
     def scaled_weights(self) -> tuple[Expr, Expr]:

@@ -5,9 +5,9 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
-from mixedflows.domain import geometry
+from mixedflows.domain import geometry, mapping
 from mixedflows.fem import forms
-from mixedflows.parallel import first_row, total
+from mixedflows.parallel import first_row, maximum, total
 
 
 def values_at(function: fem.Function, points: NDArray) -> tuple[NDArray, NDArray[np.bool_]]:
@@ -23,16 +23,17 @@ def values_at(function: fem.Function, points: NDArray) -> tuple[NDArray, NDArray
         The values, shaped (points, components), and a flag for each point inside the mesh.
     """
     mesh, size = function.function_space.mesh, function.function_space.value_size
-    x, comm = mesh.geometry.x, mesh.comm
+    x, comm, curved = mesh.geometry.x, mesh.comm, mapping.is_curved(mesh)
     boxes = np.array(comm.allgather([x.min(0, initial=np.inf), x.max(0, initial=-np.inf)]))
     padding = 1e-10 * np.max(boxes[:, 1].max(axis=0) - boxes[:, 0].min(axis=0))
+    reach = padding + (maximum(comm, np.array(mapping.overhang(mesh))) if curved else 0)
     asked = [
-        np.flatnonzero(((points >= lower - padding) & (points <= upper + padding)).all(axis=1))
+        np.flatnonzero(((points >= lower - reach) & (points <= upper + reach)).all(axis=1))
         for lower, upper in boxes
     ]
     received = comm.alltoall([points[numbers] for numbers in asked])
     here = np.concatenate(received)
-    numbers, cells = geometry.locate(mesh, here, padding)
+    numbers, cells = mapping.locate(mesh, here, padding)
     values = function.eval(here[numbers], cells).reshape(-1, size)
     answers = np.zeros((len(here), size + 1))
     np.add.at(answers, numbers, np.column_stack([values, np.ones(len(values))]))
@@ -66,7 +67,9 @@ def transfer(source: fem.Function, space: fem.FunctionSpace) -> tuple[fem.Functi
 def _nearest_values(function: fem.Function, points: NDArray) -> NDArray:
     mesh, size = function.function_space.mesh, function.function_space.value_size
     d = mesh.topology.dim
-    centres = geometry.midpoints(mesh, d, np.arange(geometry.owned(mesh, d)))
+    centres = mapping.push_forward(
+        mesh, slice(geometry.owned(mesh, d)), np.full((1, d), 1 / (d + 1))
+    )[:, 0]
     tree = KDTree(centres)
 
     def answer(asked: NDArray) -> NDArray:

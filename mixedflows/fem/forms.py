@@ -13,7 +13,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.checks import is_cellwise_constant
 from ufl.core.expr import Expr
 
-from mixedflows.domain import geometry
+from mixedflows.domain import geometry, mapping
 from mixedflows.fem import jit, spaces
 from mixedflows.parallel import synchronize
 
@@ -38,6 +38,11 @@ def varies(*data: Expr) -> bool:
 def quadrature(degree: int, *data: Expr) -> int:
     """Choose the rule for a polynomial of the given degree times data that may vary in a cell."""
     return degree + 6 * varies(*data)
+
+
+def for_curvature(mesh: Mesh) -> int:
+    """Return the degrees that a rule needs on a mesh beyond those on straight cells."""
+    return 2 if mapping.is_curved(mesh) else 0
 
 
 def on_cells(mesh: Mesh, label: int, cells: NDArray) -> ufl.Measure:
@@ -159,6 +164,30 @@ def trace_free(entries: Expr) -> Expr:
 def side_scale(mesh: Mesh) -> Expr:
     """Return the area element of a side. With it as weight, Piola-mapped traces stay orthogonal."""
     return ufl.classes.FacetJacobianDeterminant(mesh)
+
+
+def cell_diameter(mesh: Mesh) -> Expr:
+    """Return the longest edge of a cell, or of a curved cell the longest chord. Collective."""
+    if not mapping.is_curved(mesh):
+        return ufl.CellDiameter(mesh)
+    corners = geometry.corners(mesh, mesh.topology.dim, slice(None))
+    return from_cell_values(dg_space(mesh, 0), geometry.diameters(corners))
+
+
+def facet_diameter(mesh: Mesh) -> Expr:
+    """Return the longest edge of a facet, or on a curved one that of its tangent simplex."""
+    if not mapping.is_curved(mesh):
+        return (ufl.FacetArea if mesh.topology.dim == 2 else ufl.MaxFacetEdgeLength)(mesh)
+    if mesh.topology.dim == 2:
+        return side_scale(mesh)
+    a, b = (ufl.classes.FacetJacobian(mesh)[:, i] for i in range(2))
+    return ufl.sqrt(ufl.max_value(ufl.max_value(square(a), square(b)), square(a - b)))
+
+
+def curvature(mesh: Mesh) -> Expr:
+    """Return the derivatives of a facet's normal along it: a symmetric, tangential tensor."""
+    n = ufl.FacetNormal(mesh)
+    return tangential(ufl.grad(n), n) if mapping.is_curved(mesh) else ufl.zero(len(n), len(n))
 
 
 def vanishes(form: ufl.Form) -> bool:

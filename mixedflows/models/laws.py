@@ -8,8 +8,10 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from mixedflows.conditions import Pressure, Slip, on_curved_part
 from mixedflows.data.sampler import Sampler
 from mixedflows.data.values import Data, Range, is_literal, is_zero
+from mixedflows.domain import mapping
 from mixedflows.fem import forms
 from mixedflows.fem.forms import Expr, square
 from mixedflows.models.brinkman_forchheimer import BrinkmanForchheimer
@@ -156,10 +158,13 @@ def _flow(model: Flow, data: Sampler) -> Laws:
     else:
         viscous = Laws(share=share, at_rest=data("viscosity", model.viscosity, 0, Range.POSITIVE))
     inertial = model.density > 0 and not is_zero(model.forchheimer)
+    # With one viscosity the transposed gradient has no divergence, and is cheaper left out. It
+    # still has a share in the stress that Slip or Pressure sets, if the boundary is curved.
+    varying = isinstance(model.viscosity, ShearLaw) or not is_literal(model.viscosity)
+    bent = on_curved_part(data.domain, model.boundary, Slip, Pressure)
     return replace(
         viscous,
-        # With one viscosity the transposed gradient has no divergence, and is cheaper left out.
-        symmetric=isinstance(model.viscosity, ShearLaw) or not is_literal(model.viscosity),
+        symmetric=varying or (bent and mapping.is_curved(data.mesh)),
         darcy=None if inverse is None else lambda u: viscous.pore_viscosity(u) * inverse,
         forchheimer=(lambda u: density * factor * magnitude(u)) if inertial else None,
         density=density if model.density else None,

@@ -7,13 +7,16 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from mixedflows.domain import geometry
+from mixedflows.domain import geometry, mapping
 from mixedflows.domain.domain import Domain
 from mixedflows.exceptions import InputError
 from mixedflows.parallel import from_root, total
 
 TILES = 60_000
 """Cells are cut into smaller tiles of one colour each until a picture has about this many."""
+
+SEGMENTS = 8
+"""The straight pieces in which the side of a curved cell is drawn."""
 
 _CUT_EDGES = np.array(
     [
@@ -32,7 +35,7 @@ class Section:
     Attributes:
         domain: What is shown.
         cells: The cells.
-        polygons: Their corners in space, shaped (cells, 3 or 4, 3).
+        polygons: Their corners in space, as if the cells were straight: (cells, 3 or 4, 3).
         axes: The two coordinates that are drawn.
         caption: Where the slice lies, or nothing in 2D.
         level: The third coordinate of the slice.
@@ -50,7 +53,7 @@ class Section:
         """Look at a domain; in 3D at a plane, by default the middle of its thinnest direction."""
         mesh = domain.mesh
         cells = np.arange(geometry.owned(mesh, domain.dim), dtype=np.int32)
-        vertices = mesh.geometry.x[mesh.geometry.dofmaps[0][cells]]
+        vertices = mesh.geometry.x[mesh.geometry.dofmaps[0][cells, : domain.dim + 1]]
         if domain.dim == 2:
             return cls(domain, cells, vertices, [0, 1], "")
         lower, upper = domain.bounds
@@ -72,20 +75,30 @@ class Section:
 
     def outlines(self) -> NDArray:
         """Gather the polygons as they are drawn."""
-        return self.gather(self.polygons[..., self.axes])
+        mesh, corners = self.domain.mesh, self.polygons
+        if mapping.is_curved(mesh):
+            sides = np.roll(corners, -1, axis=1) - corners
+            steps = np.arange(SEGMENTS)[:, None] / SEGMENTS
+            points = corners[:, :, None] + steps * sides[:, :, None]
+            corners = points.reshape(len(corners), SEGMENTS * corners.shape[1], 3)
+        return self.gather(mapping.bend(mesh, self.cells, corners)[..., self.axes])
 
     def tiles(self, function: fem.Function) -> tuple[NDArray, NDArray]:
         """Gather small triangles, and in each a field's value, or its magnitude."""
         fans = np.array([(0, i, i + 1) for i in range(1, self.polygons.shape[1] - 1)])
         triangles = self.polygons[:, fans].reshape(-1, 3, 3)
         cells = np.repeat(self.cells, len(fans))
-        varies = function.ufl_element().embedded_superdegree > 0
+        mesh = self.domain.mesh
+        varies = function.ufl_element().embedded_superdegree > 0 or mapping.is_curved(mesh)
         while varies and 4 * self.domain.comm.allreduce(len(cells)) <= TILES:
             nodes = np.hstack([triangles, (triangles + np.roll(triangles, 1, axis=1)) / 2])
             quarters = nodes[:, [(0, 3, 4), (1, 4, 5), (2, 5, 3), (3, 4, 5)]]
             triangles, cells = quarters.reshape(-1, 3, 3), np.repeat(cells, 4)
         size = function.function_space.value_size
-        values = function.eval(triangles.mean(axis=1), cells).reshape(-1, size)
+        centres, triangles = (
+            mapping.bend(mesh, cells, x) for x in (triangles.mean(axis=1), triangles)
+        )
+        values = function.eval(centres, cells).reshape(-1, size)
         shown = values[:, 0] if size == 1 else np.linalg.norm(values, axis=1)
         return self.gather(triangles[..., self.axes]), self.gather(shown)
 

@@ -43,7 +43,7 @@ class Scheme[M: Model](ABC):
     """A model on one mesh: its unknowns, its equations, and what follows from their solution.
 
     Attributes:
-        domain: The simplices that carry the fields.
+        domain: The simplices that carry the fields, which may be curved.
         marked_mesh: The domain as the user gave it, whose cells are marked and refined. It differs
             from `domain` only where the scheme solves on cells other than those.
         data: Expresses the model's data in UFL on this mesh.
@@ -155,6 +155,7 @@ class Scheme[M: Model](ABC):
 
     def dx(self, degree: int, *data: Expr) -> ufl.Measure:
         """Return the measure for a polynomial of some degree times data, which may vary."""
+        degree += forms.for_curvature(self.mesh)
         return ufl.dx(domain=self.mesh, degree=forms.quadrature(degree, *data))
 
     @property

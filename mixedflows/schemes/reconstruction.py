@@ -10,7 +10,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from mixedflows.conditions import Patch
-from mixedflows.domain import geometry
+from mixedflows.domain import geometry, mapping
 from mixedflows.fem import forms
 from mixedflows.fem.forms import Expr
 from mixedflows.parallel import synchronize
@@ -24,34 +24,35 @@ def potential(scheme: Scheme, gradient: Expr, value: Expr) -> fem.Function:
     """Find w in discontinuous P_(k+1) with the given gradient and the cell means of `value`.
 
     This is Stenberg's postprocessing, (grad w, grad v) = (gradient, grad v) in each cell. It
-    converges at order k + 2, since the cell means of a mixed solution do.
+    converges at order k + 2, since the cell means of a mixed solution do. Both are taken
+    with the measure of the reference cell, which is what keeps that order on a curved one.
     """
     mesh, k = scheme.mesh, scheme.degree
     space = forms.dg_space(mesh, k + 1, value.ufl_shape)
     v, dx = ufl.TestFunction(space), scheme.dx(scheme.fine)
+    weight = 1 / abs(ufl.JacobianDeterminant(mesh))
+    loads = ufl.inner(gradient, ufl.grad(v)), ufl.inner(value, v)
     slopes, means = (
         forms.by_cell(space, vector)
         for vector in forms.assemble(
-            mesh,
-            [ufl.inner(gradient, ufl.grad(v)) * dx, ufl.inner(value, v) * dx],
-            scheme.entity_maps,
+            mesh, [load * weight * dx for load in loads], scheme.entity_maps
         )
     )
-    points, weights = basix.make_quadrature(mesh.basix_cell(), 2 * k + 2)
+    points, weights = basix.make_quadrature(
+        mesh.basix_cell(), scheme.fine + forms.for_curvature(mesh)
+    )
     table = space.element.basix_element.tabulate(1, points)[..., 0]
-    weights = weights / weights.sum()
-    reference = np.einsum("q,aqi,bqj->abij", weights, table[1:], table[1:])
-    average = weights @ table[0]
-
-    vertices = _vertices(scheme)
-    volumes = geometry.volumes(vertices)[:, None, None]
-    edges = vertices[:, 1:] - vertices[:, :1]
-    stiffness = np.tensordot(np.linalg.inv(edges @ edges.transpose(0, 2, 1)), reference)
+    reference = np.einsum("q,aqi,bqj->qabij", weights, table[1:], table[1:])
+    if not mapping.is_curved(mesh):
+        reference = reference.sum(axis=0, keepdims=True)
+    jacobians = mapping.jacobians(mesh, slice(geometry.owned(mesh, scheme.dim)), points)
+    stiffness = np.tensordot(np.linalg.inv(jacobians.mT @ jacobians), reference, 3)
     # The stiffness leaves the mean free. A rank-one term of the same size sets it.
-    size = np.trace(stiffness, axis1=1, axis2=2)[:, None, None]
-    load = slopes + size * average[:, None] * means.sum(axis=1, keepdims=True)
-    matrix = stiffness + size * np.outer(average, average)
-    return forms.from_cell_values(space, np.linalg.solve(matrix, load / volumes))
+    integral = weights @ table[0]
+    size = np.trace(stiffness, axis1=1, axis2=2)[:, None, None] / weights.sum() ** 2
+    load = slopes + size * integral[:, None] * means.sum(axis=1, keepdims=True)
+    matrix = stiffness + size * np.outer(integral, integral)
+    return forms.from_cell_values(space, np.linalg.solve(matrix, load))
 
 
 def facet_means(scheme: Scheme, gradient: Expr, u: Expr) -> fem.Function:
@@ -92,14 +93,17 @@ def normal_lifts(
     """
     mesh, n, d = scheme.mesh, scheme.n, scheme.dim
     variant = basix.LagrangeVariant.legendre
-    broken = basix.ufl.element("RT", mesh.basix_cell(), 1, variant, discontinuous=True)
+    degree = scheme.degree + 1 if mapping.is_curved(mesh) else 1
+    broken = basix.ufl.element("RT", mesh.basix_cell(), degree, variant, discontinuous=True)
     space = fem.functionspace(mesh, broken)
     ds = forms.on_sides(mesh, 1, sides)(degree=scheme.fine)
     v = ufl.TestFunction(space)
     # With this weight the normal components are orthonormal, so the loads are the coefficients.
     loads = forms.assemble(mesh, [g * ufl.dot(v, n) * forms.side_scale(mesh) * ds for g in values])
     lifts = [fem.Function(space) for _ in loads]
-    dofs = space.dofmap.list[tuple(sides.T)]
+    whole = basix.create_element(basix.ElementFamily.RT, mesh.basix_cell(), degree, variant)
+    on_facets = np.array(whole.entity_dofs[d - 1])
+    dofs = space.dofmap.list[sides[:, :1], on_facets[sides[:, 1]]].ravel()
     # A side may be listed by a rank that holds its cell as a ghost.
     flags = np.bincount(dofs, minlength=len(loads[0])).astype(float)
     used = synchronize(space.dofmap.index_map, flags, add=True) > 0

@@ -20,7 +20,7 @@ from ufl import div, dot, grad, inner
 
 from mixedflows.conditions import Flux, Pressure
 from mixedflows.data.values import Data, Grid, is_literal, is_zero
-from mixedflows.domain import geometry
+from mixedflows.domain import geometry, mapping
 from mixedflows.domain.tags import Key
 from mixedflows.estimators.estimate import Estimate, estimator
 from mixedflows.estimators.residuals import Residuals
@@ -187,6 +187,8 @@ def _largest_alpha(s: DarcyScheme) -> NDArray:
 def _require_assumptions(s: DarcyScheme) -> None:
     if s.model.barus:
         raise InputError("guaranteed bounds need linear Darcy flow, with barus = 0")
+    if mapping.is_curved(s.mesh):
+        raise InputError("guaranteed bounds need straight cells: pass curved=False")
     if s.split:
         raise InputError("guaranteed bounds need the flux to hold on each facet: use no multiplier")
     model = s.model

@@ -8,7 +8,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, create_submesh
 from numpy.typing import NDArray
 
-from mixedflows.domain import geometry
+from mixedflows.domain import geometry, mapping
 from mixedflows.fem import forms
 from mixedflows.fem.forms import Expr
 
@@ -36,7 +36,7 @@ class Facets:
         corners = surface.geometry.x[surface.geometry.dofmaps[0][:, :d], :d]
         frames, _ = np.linalg.qr((corners[:, 1:] - corners[:, :1]).mT)
         self._frame = forms.from_cell_values(forms.dg_space(surface, 0, (d, d - 1)), frames)
-        self._curved = not mesh.ufl_domain().is_piecewise_linear_simplex_domain()
+        self._curved = mapping.is_curved(mesh)
         if self._curved:  # The chord's frame is laid into the facet. Both cells agree on that.
             self._frame = forms.tangential(self._frame.T, self._n).T
 

@@ -25,9 +25,18 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from ufl import div, dot, grad, inner
 
-from mixedflows.conditions import Flux, Outlet, Patch, Pressure, PseudoTraction, Slip, Velocity
+from mixedflows.conditions import (
+    Flux,
+    Outlet,
+    Patch,
+    Pressure,
+    PseudoTraction,
+    Slip,
+    Velocity,
+    on_curved_part,
+)
 from mixedflows.data.values import is_zero
-from mixedflows.domain import geometry
+from mixedflows.domain import geometry, mapping
 from mixedflows.domain.domain import Domain, record_of
 from mixedflows.exceptions import InputError
 from mixedflows.fem import forms, spaces
@@ -180,6 +189,11 @@ class HDGScheme(ViscousScheme[ViscousModel]):
             operator -= (inner(gradient, tau) + inner(trace_free(self.s), h)) * dx
         for patch in self.on(Outlet, PseudoTraction):
             operator += self.open_boundary(patch, v)
+        if not self.laws.symmetric and self._slips_on_curve:
+            viscosity = self.laws.staged_viscosity(gradient)
+            shear = terms.curved_slip(viscosity, self.velocities(self.u, self.u_hat), v)
+            for patch in self.on(Slip):
+                operator += shear * patch.ds(degree=self.fine)
         load = self.body_load(v.cell)
         for patch in self.on(*OPEN):
             trace = v.cell if isinstance(patch.condition, Pressure) else v.trace
@@ -200,6 +214,11 @@ class HDGScheme(ViscousScheme[ViscousModel]):
             advice=ADVICE,
             entity_maps=self.entity_maps,
         )
+
+    @cached_property
+    def _slips_on_curve(self) -> bool:
+        boundary = self.model.boundary
+        return mapping.is_curved(self.mesh) and on_curved_part(self.domain, boundary, Slip)
 
     # The Dirichlet data, and the level of the pressure.
 

@@ -56,8 +56,7 @@ class Terms:
     def __init__(self, facets: Facets, laws: Laws, degree: int) -> None:
         self.laws, self.k, self.mesh, self._ds = laws, degree, facets.mesh, facets.ds
         self.n, self.dim = ufl.FacetNormal(self.mesh), self.mesh.topology.dim
-        straight = self.mesh.ufl_domain().is_piecewise_linear_simplex_domain()
-        self._for_curvature = 0 if straight else 2
+        self._for_curvature = forms.for_curvature(self.mesh)
 
     def dx(self, degree: int, *data: Expr) -> ufl.Measure:
         """Return the measure of the cells, for a polynomial of some degree times data."""
@@ -81,7 +80,7 @@ class Terms:
         """
         integrand = inner(self.laws.strain(gradient), test)
         if self.laws.symmetric:
-            length = KORN_LENGTH / (self.k + 1) * ufl.CellDiameter(self.mesh)
+            length = KORN_LENGTH / (self.k + 1) * forms.cell_diameter(self.mesh)
             integrand += length**2 * inner(_curl(gradient), _curl(test))
         degree = 2 * self.k + (0 if self.laws.rheology is None else 2)
         return self.laws.staged_viscosity(frozen) * integrand * self.dx(degree, self.laws.at_rest)
@@ -111,6 +110,10 @@ class Terms:
         inverse_height = forms.side_scale(self.mesh) / abs(ufl.JacobianDeterminant(self.mesh))
         s = viscosity * (self.k + 1) * (self.k + self.dim) * inverse_height
         return viscosity * alpha / (ufl.sqrt(viscosity * alpha + s**2) + s)
+
+    def curved_slip(self, viscosity: Expr, u: Velocities, v: Velocities) -> Expr:
+        """-viscosity (grad n) û . v̂, the transposed gradient's shear stress where u.n = 0."""
+        return -viscosity * dot(dot(forms.curvature(self.mesh), u.facet), v.facet)
 
     def convection(self, u: Velocities, wind: Expr, v: Velocities) -> ufl.Form:
         """Density times ((grad u) w, v) + <j, (w.n)+ v̂ - (w.n)- v>, for the wind w."""

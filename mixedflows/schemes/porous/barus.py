@@ -8,7 +8,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 from scipy.optimize import brentq
 
-from mixedflows.domain import geometry
+from mixedflows.domain import geometry, mapping
 from mixedflows.exceptions import ConvergenceError
 from mixedflows.fem import forms
 from mixedflows.fem.forms import Expr
@@ -66,9 +66,10 @@ class BarusLaw:
         """Find the c for which the potential start + c change has a pressure of mean zero."""
         comm, d = self.mesh.comm, self.mesh.topology.dim
         cells = slice(geometry.owned(self.mesh, d))
-        points, weights = basix.make_quadrature(self.mesh.basix_cell(), space.ufl_element().degree)
-        of_nodes = weights @ space.element.basix_element.tabulate(0, points)[0, :, :, 0]
-        weights = np.outer(geometry.volumes(geometry.corners(self.mesh, d, cells)), of_nodes)
+        degree = space.ufl_element().degree + d * (mapping.element(self.mesh).degree - 1)
+        points, weights = basix.make_quadrature(self.mesh.basix_cell(), degree)
+        weights = weights * np.abs(np.linalg.det(mapping.jacobians(self.mesh, cells, points)))
+        weights = weights @ space.element.basix_element.tabulate(0, points)[0, :, :, 0]
         start, change = start[space.dofmap.list[cells]], change[space.dofmap.list[cells]]
         linear = -total(comm, weights * start) / total(comm, weights * change)
         if not self.rate:

@@ -129,18 +129,23 @@ class Porous[M: PorousModel](Scheme[M]):
         Interpolation would miss the facets' moments, and with them the balance of mass.
         """
         if pieces := [(patch.value, patch.ds(degree=self.fine)) for patch in self.on(Flux)]:
+            scale = forms.side_scale(self.mesh)
             given = self.with_normal_trace(
-                lambda v: sum(g * dot(v, self.n) * ds for g, ds in pieces), self.flux_sides
+                lambda v: sum(g * dot(v, self.n) * scale * ds for g, ds in pieces),
+                self.flux_sides,
+                scale,
             )
             self.u.x.array[self.flux_dofs] = given.x.array[self.flux_dofs]
 
-    def with_normal_trace(self, load: Callable[[Expr], ufl.Form], sides: NDArray) -> fem.Function:
-        """Find the w in the velocity's space with <w.n, v.n> = load(v) on some facets."""
+    def with_normal_trace(
+        self, load: Callable[[Expr], ufl.Form], sides: NDArray, weight: Expr = 1
+    ) -> fem.Function:
+        """Find the w in the velocity's space with <weight w.n, v.n> = load(v) on some facets."""
         ds = forms.on_sides(self.mesh, 1, sides)(degree=2 * self.degree)
         return forms.solve_diagonal(
             self.mesh,
             self.u.function_space,
-            lambda w, v: dot(w, self.n) * dot(v, self.n) * ds,
+            lambda w, v: weight * dot(w, self.n) * dot(v, self.n) * ds,
             load,
             forms.facet_dofs(self.u.function_space, sides),
         )

@@ -127,7 +127,7 @@ class Pseudostress[M: ViscousModel](StressScheme[M]):
             trace = dot(phi, n) * n
         imposed = self.boundary_residual(patch, trace)
         if trace is not phi:  # Any weight of the right units makes the rest of phi zero.
-            imposed += self.laws.at_rest / ufl.CellDiameter(self.mesh) * (phi - trace)
+            imposed += self.laws.at_rest / forms.cell_diameter(self.mesh) * (phi - trace)
         operator = -(inner(dot(tau, n), trace) + inner(imposed, psi)) * ds
         return operator, -inner(self.given_traction(patch), psi) * ds
 

@@ -124,7 +124,7 @@ class StressScheme[M: ViscousModel](ViscousScheme[M]):
         if self.degree > 0 or self.laws.resistance(self.u) is None:
             return None
         viscosity, drag = self.energy_weights
-        ratio = ufl.CellDiameter(self.mesh) ** 2 * drag / viscosity
+        ratio = forms.cell_diameter(self.mesh) ** 2 * drag / viscosity
         centre = np.full((1, self.dim), 1 / (self.dim + 1))
         cells = np.arange(geometry.owned(self.mesh, self.dim), dtype=np.int32)
         ratios = jit.compile_expression(self.mesh, ratio, centre).eval(self.mesh, cells).ravel()
@@ -141,7 +141,7 @@ class StressScheme[M: ViscousModel](ViscousScheme[M]):
         k, (viscosity, drag), load = self.degree, self.energy_weights, self.force
         if self.laws.density is not None:
             load -= self.laws.density * dot(self.velocity_gradient, self.u)
-        stiffness = viscosity * ((k + 1) / ufl.CellDiameter(self.mesh)) ** 2 + drag
+        stiffness = viscosity * ((k + 1) / forms.cell_diameter(self.mesh)) ** 2 + drag
         space = forms.dg_space(self.mesh, k, (self.dim,), modal=True)
         v, dx = ufl.TestFunction(space), self.dx(2 * k + 2)
         z = ufl.TestFunction(self.data.cellwise)

@@ -1,0 +1,74 @@
+"""Which schemes solve on curved cells, and of what order."""
+
+from mixedflows.conditions import Slip, on_curved_part
+from mixedflows.domain.domain import Domain, domain_of, record_of
+from mixedflows.domain.protocol import Refinable
+from mixedflows.exceptions import InputError
+from mixedflows.models.base import Model
+from mixedflows.models.flow import Flow
+from mixedflows.models.registry import default_degree, find_scheme
+from mixedflows.schemes.hdg.scheme import HDGScheme
+from mixedflows.schemes.porous.darcy import DarcyScheme, MultiplierScheme
+from mixedflows.schemes.pseudostress.base import Pseudostress
+
+
+def can_curve(model: Model, domain: Refinable, degree: int | None, method: str | None) -> bool:
+    """Tell whether `curved=True` works for these choices. Collective."""
+    degree = default_degree(type(model), method) if degree is None else degree
+    return _obstacle(model, domain, degree, method) is None
+
+
+def is_wanted(model: Model, domain: Refinable, method: str | None, curved: bool | None) -> bool:
+    """Settle a user's `curved`: None means yes for the HDG scheme alone."""
+    if curved is None:
+        return issubclass(_scheme(model, domain, method), HDGScheme)
+    if curved not in (True, False):
+        raise InputError(f"curved must be True, False or None, not {curved!r}")
+    return bool(curved)
+
+
+def lifted(model: Model, domain: Refinable, degree: int, method: str | None) -> Domain:
+    """Return a domain with its cells curved as a scheme needs them, or say why not. Collective."""
+    if why := _obstacle(model, domain, degree, method):
+        raise InputError(f"curved=True cannot work: {why}")
+    assert isinstance(domain, Domain)
+    order = degree + 1
+    if issubclass(_scheme(model, domain, method), Pseudostress):
+        # sigma = I must stay in the space, and its pull-back has degree (d - 1) (order - 1).
+        order = degree // (domain.dim - 1) + 1
+    elif not isinstance(model, Flow) and on_curved_part(domain, model.boundary, Slip):
+        order += 1  # The wall's curvature enters the equations.
+    record = record_of(domain).lifted(order)
+    return domain if record is record_of(domain) else domain_of(record)
+
+
+def _scheme(model: Model, domain: Refinable, method: str | None) -> type:
+    """Find the class of the scheme. Of one that a model sets up itself, nothing is known."""
+    if type(model).discretize is not Model.discretize:
+        return object
+    return find_scheme(type(model), method, domain)
+
+
+def _obstacle(model: Model, domain: Refinable, degree: int, method: str | None) -> str | None:
+    scheme = _scheme(model, domain, method)
+    if not isinstance(domain, Domain):
+        return "the cells of a PolygonMesh have straight sides"
+    if issubclass(scheme, MultiplierScheme):
+        return "the multiplier lives on straight facets; use the default method"
+    if not issubclass(scheme, HDGScheme | DarcyScheme | Pseudostress):
+        return (
+            f"the scheme of {type(model).__name__} is written for straight cells. Flow takes "
+            "curved ones, in free fluid and in porous regions"
+        )
+    if issubclass(scheme, Pseudostress):
+        if domain.dim == 3 and degree == 1:
+            return (
+                "on curved tetrahedra a pseudostress of degree 1 cannot hold a constant pressure; "
+                'use degree 2, or method="hdg"'
+            )
+        if on_curved_part(domain, model.boundary, Slip):
+            return (
+                "Slip on a curved wall needs the wall's curvature, which the cells of a "
+                'pseudostress scheme are of too low an order to give; use method="hdg"'
+            )
+    return None
