@@ -52,7 +52,7 @@ def check_size(comm: MPI.Comm, cells: int, dofs: int) -> None:
             f"{dofs:,} unknowns are more than this PETSc can index ({limit:,}); "
             "use one built with 64-bit indices"
         )
-    needed, available = dofs * (BYTES_A_DOF + BYTES_AN_ENTRY * dofs / cells), _memory(comm)
+    needed, available = dofs * (BYTES_A_DOF + BYTES_AN_ENTRY * dofs / cells), memory_of(comm)
     if needed > available:
         raise InputError(
             f"the problem is too large: {cells:,} cells with at least {dofs:,} unknowns need more "
@@ -61,7 +61,7 @@ def check_size(comm: MPI.Comm, cells: int, dofs: int) -> None:
         )
 
 
-def _memory(comm: MPI.Comm) -> float:
+def memory_of(comm: MPI.Comm) -> float:
     """Add up the bytes that the machines, their containers and `ulimit -v` allow the ranks."""
     machine = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     with suppress(OSError, ValueError):

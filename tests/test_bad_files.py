@@ -65,6 +65,7 @@ REFUSALS = [
     (off(CORNERS, [(0, 1, 1)]), r"cell at \(0.666667, 0\) has no volume"),
     (off(CORNERS, [(0, 1, 2), (0, 1, 3)]), r"cells overlap at \(0.5, 0\)"),
     (off([*CORNERS, (2, 2)], [range(5)]), "polygons=True"),
+    (b'<VTKFile><a Name="\xe9"/></VTKFile>', "line 1 is not in UTF-8"),
     (MESHB, "announces 10+ vertices"),
     (
         b"# vtk DataFile Version 3.0\n\nASCII\nDATASET POLYDATA\nPOINTS %b float\n" % HUGE,

@@ -43,8 +43,7 @@ def rectangle(
     if diagonal not in diagonals:
         raise InputError(f"unknown diagonal {diagonal!r}; choose from {listing(diagonals)}")
     extent = checked_extent((nx, ny), lower, upper)
-    with together(comm):
-        limits.check_cells((4 if diagonal == "crossed" else 2) * int(nx) * int(ny), comm.size)
+    limits.check_cells((4 if diagonal == "crossed" else 2) * int(nx) * int(ny), 2, comm)
     mesh = dmesh.create_rectangle(comm, extent, (nx, ny), diagonal=diagonals[diagonal])
     return _with_sides(mesh, extent, ("left", "right", "bottom", "top"))
 
@@ -63,8 +62,7 @@ def box(
     labels 1 to 6.
     """
     extent = checked_extent((nx, ny, nz), lower, upper)
-    with together(comm):
-        limits.check_cells(6 * int(nx) * int(ny) * int(nz), comm.size)
+    limits.check_cells(6 * int(nx) * int(ny) * int(nz), 3, comm)
     mesh = dmesh.create_box(comm, list(extent), (nx, ny, nz))
     return _with_sides(mesh, extent, ("left", "right", "front", "back", "bottom", "top"))
 
@@ -104,7 +102,7 @@ def _arrays(points: ArrayLike, cells: ArrayLike) -> tuple[NDArray, NDArray]:
             "points and cells must be shaped (n, 2) and (m, 3), or (n, 3) and (m, 4), "
             f"not {x.shape} and {rows.shape}"
         )
-    limits.check_cells(len(rows))
+    limits.check_cells(len(rows), x.shape[1])
     if not rows.size or not np.isin(rows, np.arange(len(x))).all():
         raise InputError(f"cells must hold point numbers from 0 to {len(x) - 1}")
     return x, rows.astype(np.int64)

@@ -1,9 +1,9 @@
 """How large a mesh may be. Larger ones are refused before anything is allocated for them."""
 
-import os
-import resource
+from mpi4py import MPI
 
 from mixedflows.exceptions import InputError
+from mixedflows.limits import memory_of
 
 MOST_CELLS = 10**8
 """The simplices that one rank may hold. DOLFINx counts their edges and facets in 32 bits."""
@@ -11,20 +11,20 @@ MOST_CELLS = 10**8
 MOST_POLYGONS = 10**7
 """The polygons of a mesh, all of which every rank holds."""
 
-BYTES_PER_CELL = 200
-"""Making a domain takes more memory than this for each simplex."""
+BYTES_PER_CELL = {2: 250, 3: 380}
+"""Making a domain takes more memory than this for each simplex, by dimension."""
 
 BYTES_PER_POLYGON = 1000
 """Likewise, for each polygon."""
 
 
-def check_cells(count: int, ranks: int = 1) -> None:
-    """Refuse more simplices than some ranks can hold."""
-    if count > MOST_CELLS * ranks:
+def check_cells(count: int, dim: int, comm: MPI.Comm = MPI.COMM_SELF) -> None:
+    """Refuse more simplices than some ranks can hold. Collective."""
+    if count > MOST_CELLS * comm.size:
         raise InputError(
             f"a mesh of {count:,} cells is too large: the limit is {MOST_CELLS:,} a rank"
         )
-    check_memory(BYTES_PER_CELL * count // ranks, f"a mesh of {count:,} cells")
+    check_memory(BYTES_PER_CELL[dim] * count, f"a mesh of {count:,} cells", comm)
 
 
 def check_polygons(count: int) -> None:
@@ -34,14 +34,10 @@ def check_polygons(count: int) -> None:
     check_memory(BYTES_PER_POLYGON * count, f"a mesh of {count:,} cells")
 
 
-def check_memory(size: int, what: str) -> None:
-    """Refuse what needs more bytes than the machine has, or than this process is allowed."""
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    allowed, _ = resource.getrlimit(resource.RLIMIT_AS)
-    if allowed != resource.RLIM_INFINITY:
-        memory = min(memory, allowed)
-    if size > memory:
+def check_memory(size: int, what: str, comm: MPI.Comm = MPI.COMM_SELF) -> None:
+    """Refuse what needs more bytes than some ranks can have. Collective."""
+    if size > (memory := memory_of(comm)):
         raise InputError(
-            f"{what} is too large: it needs over {size / 1e9:.3g} GB of memory, "
-            f"and this process can have {memory / 1e9:.3g} GB"
+            f"{what} is too large: it needs over {size / 1e9:,.1f} GB of memory, "
+            f"and this run has {memory / 1e9:,.1f} GB"
         )

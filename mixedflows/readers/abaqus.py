@@ -138,6 +138,8 @@ class _Model:
                 self._elements.append((kind, rows[:, 1:] + shift))
                 self._define("elset", card, instance, rows[:, 0] + shift)
             elif card.keyword in {"nset", "elset"}:
+                if card.name(card.keyword) == "gmsh:bounding_entities":
+                    continue  # meshio writes this as a set, though it lists no elements.
                 members = self._members(card, card.name("instance") or instance)
                 self._set(card.keyword, card, card.keyword, instance).members += members
             elif card.keyword == "surface":

@@ -58,7 +58,7 @@ def clean(contents: Contents, *, merge_points: bool | float) -> RawMesh:
     cells, facets = (np.append(number, -1)[rows] for rows in (cells, facets))
 
     first, cell_of = distinct(np.sort(cells, axis=1))
-    limits.check_cells(len(first))
+    limits.check_cells(len(first), d)
     cells = cells[first]
     regions = _tags("region", cell_of, _labels(inner), _names(contents, d))
     labels = _labels(outer)

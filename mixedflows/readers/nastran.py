@@ -34,7 +34,7 @@ _INCLUDE = re.compile(rb"(?im)^[ \t]*include[ \t]+['\"]?([^'\"\n]*).*")
 _BARE_EXPONENT = re.compile(rb"(?<=[\d.])(?=[-+]\d)")
 _NAMES = (
     re.compile(rb'(?m)^\$HMNAME PROP\s+(\d+)\s*"([^"\n]*)"'),
-    re.compile(rb"(?m)^\$ANSA_NAME_COMMENT;(\d+);P\w+;([^;\n]*)"),
+    re.compile(rb"(?m)^\$ANSA_NAME_COMMENT;(\d+);P\w+;([^;\n]*);"),
     re.compile(rb"(?m)^\$ Femap.* Property (\d+) : (.*)"),
 )
 """The comments in which HyperMesh, ANSA and Femap name a property."""

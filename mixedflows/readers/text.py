@@ -69,7 +69,13 @@ def xml(text: bytes) -> ElementTree.Element:
     text = text.rstrip(b"\x1a").lstrip()
     if declared := re.match(rb"<\?xml[^>]*encoding=.(?i:utf-?(16|32))[^>]*>", text):
         text = text[declared.end() :]
-    return ElementTree.fromstring(text)
+    try:
+        return ElementTree.fromstring(text)
+    except ElementTree.ParseError as error:
+        line = b"".join(text.splitlines()[error.position[0] - 1 : error.position[0]])
+        if "\ufffd" in line.decode(errors="replace"):
+            raise InputError(f"its line {error.position[0]} is not in UTF-8; save it so") from None
+        raise
 
 
 def name(word: bytes) -> str:

@@ -58,7 +58,7 @@ class Cells:
         if len(shape) < 2:
             return cls.joined([])
         count = math.prod(n - 1 for n in shape)
-        limits.check_cells(count * math.factorial(len(shape)))
+        limits.check_cells(count * math.factorial(len(shape)), len(shape))
         number = np.arange(math.prod(shape)).reshape(shape[::-1])
         first, steps = number[len(shape) * (slice(-1),)], number[len(shape) * (slice(2),)]
         types = np.full(count, PIXEL if len(shape) == 2 else VOXEL)
