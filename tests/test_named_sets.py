@@ -27,6 +27,14 @@ def test_abaqus_sets_and_surfaces_of_a_placed_instance(folder):
     assert np.array_equal(ends.facets("low"), ends.facets("Inlet"))
 
 
+def test_an_abaqus_set_of_the_assembly_is_not_that_of_the_part(folder):
+    content = ABAQUS.replace(
+        b"*End Assembly", b"*Elset, elset=Sand, instance=Bed-1\n5\n*End Assembly"
+    )
+    domain = mf.read_mesh(put(folder / "a.inp", content))
+    assert [domain.measure("Bed-1.Sand"), domain.measure("Sand")] == pytest.approx([1, 2])
+
+
 def test_abaqus_instances_and_included_files(folder):
     part = b"*node\n1,0,0\n2,1,0\n*node\n3,1,1\n4,,1\n*element,type=cpe4p,elset=E\n1,1,2,\n3,4\n"
     put(folder / "part.txt", part)

@@ -69,6 +69,7 @@ class _Set:
     """Elements, nodes or sides, by their numbers. Abaqus names its own sets, which are hidden."""
 
     name: str
+    instance: str
     hidden: bool
     members: list[NDArray] = field(default_factory=list)
 
@@ -160,16 +161,24 @@ class _Model:
         for wanted in "elset", "surface", "nset":
             for (kind, _, _), found in self._sets.items():
                 if kind == wanted and found.members and not found.hidden:
-                    members, user = np.concatenate(found.members), f"its set {found.name!r}"
+                    name = self._shown(found)
+                    members, user = np.concatenate(found.members), f"its set {name!r}"
                     if kind == "elset":
-                        groups.add_elements(found.name, elements.require(members, user))
+                        groups.add_elements(name, elements.require(members, user))
                     elif kind == "nset":
-                        groups.add_points(found.name, nodes.require(members, user))
+                        groups.add_points(name, nodes.require(members, user))
                     else:
                         rows, sides = elements.require(members[:, 0], user), members[:, 1]
-                        groups.add_elements(found.name, rows[sides < 0])
-                        groups.add_sides(found.name, rows[sides >= 0], sides[sides >= 0])
+                        groups.add_elements(name, rows[sides < 0])
+                        groups.add_sides(name, rows[sides >= 0], sides[sides >= 0])
         return groups.contents
+
+    def _shown(self, found: _Set) -> str:
+        """Name a set of a part after its instance too, if it could be taken for another."""
+        namesakes = ((kind, "", found.name.lower()) for kind in ("elset", "surface", "nset"))
+        if found.instance and (len(self._shifts) > 2 or self._sets.keys() & namesakes):
+            return f"{found.instance}.{found.name}"
+        return found.name
 
     def _define(self, kind: str, card: _Card, instance: str, numbers: NDArray) -> None:
         self._numbers[kind].append(numbers)
@@ -179,9 +188,8 @@ class _Model:
     def _set(self, kind: str, card: _Card, option: str, instance: str) -> _Set:
         """Return the set that a card adds to. Names are the same in upper and lower case."""
         name = card.name(option)
-        shown = f"{instance}.{name}" if instance and len(self._shifts) > 2 else name
         key = kind, instance.lower(), name.lower()
-        return self._sets.setdefault(key, _Set(shown, "internal" in card.options))
+        return self._sets.setdefault(key, _Set(name, instance, "internal" in card.options))
 
     def _members(self, card: _Card, instance: str) -> list[NDArray]:
         if instance.lower() not in self._shifts:
