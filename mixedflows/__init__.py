@@ -13,8 +13,8 @@ from mixedflows.domain.builders import box, from_cells, rectangle
 from mixedflows.domain.domain import Domain
 from mixedflows.domain.shapes import cylinder, sphere
 from mixedflows.estimators.estimate import Estimate, estimate
-from mixedflows.estimators.porous.guaranteed import flux_bounds
 from mixedflows.exceptions import ConvergenceError, InputError
+from mixedflows.guaranteed.brackets import flux_bounds
 from mixedflows.models.base import Exact
 from mixedflows.models.brinkman_darcy import BrinkmanDarcy
 from mixedflows.models.brinkman_forchheimer import BrinkmanForchheimer
@@ -37,7 +37,8 @@ import mixedflows.estimators.porous.brinkman_darcy
 import mixedflows.estimators.porous.darcy
 import mixedflows.estimators.pseudostress.convective
 import mixedflows.estimators.pseudostress.nonlinear
-import mixedflows.estimators.pseudostress.stokes  # noqa: F401
+import mixedflows.estimators.pseudostress.stokes
+import mixedflows.guaranteed.viscous.bound  # noqa: F401
 
 __all__ = [
     "BrinkmanDarcy",

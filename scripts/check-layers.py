@@ -18,6 +18,7 @@ LAYERS = [
     "schemes",
     "quantities solution",
     "estimators goals",
+    "guaranteed",
     "adaptivity",
     "output",
     "extend __init__",

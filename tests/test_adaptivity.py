@@ -118,7 +118,7 @@ def test_an_interrupted_run_keeps_its_finished_steps():
         ({"tolerance": 5}, "5% is 0.05"),
         ({"max_steps": 0}, "max_steps must be an integer"),
         ({"max_dofs": 10}, "first mesh has 49 unknowns"),
-        ({"max_steps": 1, "estimator": "guaranteed"}, "has no estimator 'guaranteed'.*'scaled'"),
+        ({"max_steps": 1, "estimator": "balanced"}, "has no estimator 'balanced'.*'scaled'"),
         ({"max_steps": 1, "method": "picard"}, "has no method 'picard'.*'three-field'"),
         ({"max_steps": 1, "degree": -1}, "degree must be an integer"),
         ({"max_steps": 1, "solver": "lu"}, "unknown solver"),

@@ -77,7 +77,8 @@ def estimate(solution: Solution, *, estimator: str = "scaled") -> Estimate:
         solution: What `solve` returned.
         estimator: "scaled" estimates the error in the energy norm, in any units. "paper" is the
             estimator of the model's paper, and "balanced" a variant of it for `BrinkmanDarcy`.
-            "guaranteed" is an upper bound, for linear Darcy flow.
+            "guaranteed" is an upper bound, for linear Darcy flow and for the pseudostress scheme of
+            Stokes and Brinkman flow.
     """
     scheme = scheme_of(solution)
     require_communicators(scheme.mesh.comm)

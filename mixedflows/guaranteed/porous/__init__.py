@@ -1,0 +1,1 @@
+"""Guaranteed bounds for Darcy flow."""

@@ -1,0 +1,1 @@
+"""Guaranteed bounds for Stokes and Brinkman flow."""
