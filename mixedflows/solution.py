@@ -261,7 +261,8 @@ def solve_scheme(scheme: Scheme, options: Options) -> Solution:
 
 def warn_of_accuracy(solution: Solution) -> None:
     """Warn if a solution that goes to the user is likely to be far off."""
-    for message in solution._scheme.accuracy_warnings():
+    scheme = solution._scheme
+    for message in (*scheme.accuracy_warnings(), *curvature.fold_warnings(scheme)):
         warn(solution.domain.comm, message)
 
 

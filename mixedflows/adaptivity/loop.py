@@ -134,6 +134,8 @@ def adapt(
         error.add_note(f"The {len(history.steps)} finished steps are in this error's .history.")
         raise
     warn_of_accuracy(history.solution)
+    for message in curvature.polygon_warnings(domain) if reason == "tolerance" else ():
+        warn(domain.comm, message)
     return replace(history, stopped_by=reason)
 
 
@@ -206,6 +208,7 @@ def _refine(
     coarse, indicators = scheme_of(history.solution), history.estimate.indicators
     comm = coarse.mesh.comm
     marked = marking(indicators, comm)
+    marked[curvature.straightened(coarse)] = True
     while (fine := set_up(coarse.marked_mesh.refine(marked))).dofs > (max_dofs or np.inf):
         assert max_dofs is not None
         share = 0.9 * (max_dofs - coarse.dofs) / (fine.dofs - coarse.dofs)

@@ -5,7 +5,10 @@ around by a polynomial of its own degree (Szabó and Babuška, 1991), so that th
 a cell's map are of order h^m. Moving the nodes on the wall alone would cap the rate at 2.5.
 """
 
+import math
 from collections.abc import Sequence
+
+from mpi4py import MPI
 
 import basix
 import numpy as np
@@ -19,10 +22,13 @@ from mixedflows.exceptions import InputError
 from mixedflows.parallel import maximum, synchronize, total
 
 LEAST_JACOBIAN = 0.05
-"""A cell counts as folded where its Jacobian is below this share of the straight cell's."""
+"""A cell counts as folded where its Jacobian is below this share of that of its chords."""
 
 SHARES = (0.9, 0.8, 0.7, 0.6, 0.5, 0.35, 0.2, 0.0)
 """How much of their curvature the edges and faces of a folded cell keep, in successive tries."""
+
+SWEEPS = 50
+"""How often a node is projected in turn onto the shapes that meet at it, at most."""
 
 BATCH = 1000
 """The number of cells whose Jacobians are held at once."""
@@ -47,21 +53,35 @@ def lift(
     mesh = fem.interpolate_geometry(straight, cmap)
     nodes, x = _Nodes(mesh), mesh.geometry.x[:, :d]
     x[nodes.of_cells] = mapping.push_forward(straight, slice(None), nodes.reference)[..., :d]
-    flat = x.copy()
+    flat, noise = x.copy(), 1e-14 * maximum(mesh.comm, np.abs(x))
     on_shapes = [(refinement.nodes_of(mesh, facets), shape) for facets, shape in shapes]
     for dim in range(min(d, order)):
-        moved = x.copy()
-        for members, shape in on_shapes:
-            chosen = members[nodes.dims[members] == dim]
-            moved[chosen] = refinement.project(mesh.comm, moved[chosen], shape)
-        x += nodes.blend(dim, moved - x)
-    shifts = np.abs(x - flat).max(axis=1, initial=0) > 1e-14 * maximum(mesh.comm, np.abs(flat))
+        chosen = [(members[nodes.dims[members] == dim], shape) for members, shape in on_shapes]
+        x += nodes.blend(dim, _projected(mesh.comm, x, chosen, noise) - x)
+    shifts = np.abs(x - flat).max(axis=1, initial=0) > noise
     if not total(mesh.comm, shifts):
         return None
     straightened = _unfold(straight, nodes, flat, np.flatnonzero(shifts[nodes.of_cells].any(1)))
     for column in x.T:
         column[:] = synchronize(mesh.geometry.index_map(), column)
     return mesh, straightened
+
+
+def _projected(
+    comm: MPI.Comm, x: NDArray, shapes: Sequence[tuple[NDArray, Projection]], noise: float
+) -> NDArray[np.float64]:
+    """Put some nodes onto each shape, and those of several shapes onto their intersection."""
+    x, shared = x.copy(), np.zeros(len(x), dtype=int)
+    for members, _ in shapes:
+        shared[members] += 1
+    for _ in range(SWEEPS):
+        before = x.copy()
+        for members, shape in shapes:
+            x[members] = refinement.project(comm, x[members], shape)
+        shapes = [(members[shared[members] > 1], shape) for members, shape in shapes]
+        if maximum(comm, np.abs(x - before)[shared > 1]) <= noise:
+            break
+    return x
 
 
 class _Nodes:
@@ -135,12 +155,14 @@ def _unfold(straight: Mesh, nodes: _Nodes, flat: NDArray, cells: NDArray) -> NDA
 
 def _folded(straight: Mesh, mesh: Mesh, cells: NDArray) -> NDArray[np.bool_]:
     """Flag the cells whose Jacobian is too small on a fine lattice, which takes in their edges."""
-    steps = 4 * mapping.element(mesh).degree
+    d, steps = mesh.topology.dim, 4 * mapping.element(mesh).degree
     lattice = basix.create_lattice(mesh.basix_cell(), steps, basix.LatticeType.equispaced, True)
     flags = []
     for batch in np.array_split(cells, len(cells) // BATCH + 1):
-        now, before = (
-            np.linalg.det(mapping.jacobians(m, batch, lattice)) for m in (mesh, straight)
+        chords, before = (
+            geometry.signed_volumes(geometry.corners(m, d, batch)) for m in (mesh, straight)
         )
-        flags.append((now / before).min(axis=1) < LEAST_JACOBIAN)
+        volumes = np.linalg.det(mapping.jacobians(mesh, batch, lattice)) / math.factorial(d)
+        least = (volumes * np.sign(before)[:, None]).min(axis=1)
+        flags.append((chords / before <= 0) | (least < LEAST_JACOBIAN * np.abs(chords)))
     return np.concatenate(flags)

@@ -72,6 +72,17 @@ def measures(mesh: Mesh, dim: int, entities: NDArray) -> NDArray[np.float64]:
     return result
 
 
+def normals(mesh: Mesh, sides: NDArray) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Return the centres of some (cell, local facet) rows, and the outward unit normals there."""
+    d, (cells, positions) = mesh.topology.dim, sides.T
+    rows, centres = np.arange(len(sides)), (1 - np.eye(d + 1))[:, 1:] / d
+    outward = np.vstack([np.ones(d), -np.eye(d)])[positions]
+    slopes = np.broadcast_to(jacobians(mesh, cells, centres), (len(sides), d + 1, d, d))
+    found = np.linalg.solve(slopes[rows, positions].mT, outward[..., None])[..., 0]
+    places = push_forward(mesh, cells, centres)[rows, positions, :d]
+    return places, found / np.linalg.norm(found, axis=1, keepdims=True)
+
+
 def bulges(mesh: Mesh, cells: NDArray) -> NDArray[np.float64]:
     """Return how far each facet of some cells leaves its plane, in heights of the cell."""
     d, offsets = mesh.topology.dim, _offsets(mesh, cells)

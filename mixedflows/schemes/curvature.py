@@ -1,12 +1,21 @@
 """Which schemes solve on curved cells, and of what order."""
 
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import NDArray
+
 from mixedflows.conditions import Slip, on_curved_part
+from mixedflows.domain import geometry
 from mixedflows.domain.domain import Domain, domain_of, record_of
+from mixedflows.domain.faceting import find_polygon
 from mixedflows.domain.protocol import Refinable
 from mixedflows.exceptions import InputError
 from mixedflows.models.base import Model
 from mixedflows.models.flow import Flow
 from mixedflows.models.registry import default_degree, find_scheme
+from mixedflows.parallel import total
+from mixedflows.schemes.base import Scheme
 from mixedflows.schemes.hdg.scheme import HDGScheme
 from mixedflows.schemes.porous.darcy import DarcyScheme, MultiplierScheme
 from mixedflows.schemes.pseudostress.base import Pseudostress
@@ -40,6 +49,42 @@ def lifted(model: Model, domain: Refinable, degree: int, method: str | None) -> 
         order += 1  # The wall's curvature enters the equations.
     record = record_of(domain).lifted(order)
     return domain if record is record_of(domain) else domain_of(record)
+
+
+def straightened(scheme: Scheme) -> NDArray[np.intp]:
+    """Return the owned cells that follow their shape only in part, since they would fold."""
+    flags = record_of(scheme.domain).straightened
+    return np.flatnonzero([] if flags is None else flags[: geometry.owned(scheme.mesh, scheme.dim)])
+
+
+def fold_warnings(scheme: Scheme) -> Iterator[str]:
+    """Say where cells were left straighter, if any were. Collective."""
+    cells = straightened(scheme)
+    if count := int(total(scheme.mesh.comm, np.array(len(cells)))):
+        yield (
+            f"{count} of the curved cells would fold, as at "
+            f"{geometry.describe_first(scheme.mesh, scheme.dim, cells)}, and were left straighter. "
+            "No estimate sees the error of the wall there; use smaller or better shaped cells"
+        )
+
+
+def polygon_warnings(domain: Refinable) -> Iterator[str]:
+    """Say where a tolerance was met on a polygon that seems to stand for a curve. Collective."""
+    if not isinstance(domain, Domain):
+        return
+    record = record_of(domain)
+    found = find_polygon(record, ~record.curved_facets)
+    if place := geometry.describe_first(domain.mesh, domain.dim - 1, np.flatnonzero(found)):
+        parts = [key for key in domain.parts if total(domain.comm, record.parts.mask(key) & found)]
+        part, naming = (repr(parts[0]), "") if parts else ("part", "name it by with_boundary, ")
+        ready = "mf.sphere(centre, radius)" + (" or mf.cylinder(...)" if domain.dim == 3 else "")
+        kind = "polygon" if domain.dim == 2 else "polyhedron"
+        yield (
+            f"the wall at {place} looks like a {kind} that stands for a curved one. The tolerance "
+            f"is met for the {kind}, whose flow may differ by far more. If the wall is curved, "
+            f"{naming}give its shape by domain.with_shape({part}, shape), with a shape such as "
+            f"{ready}, or read a mesh of second order; and pass curved=True"
+        )
 
 
 def _scheme(model: Model, domain: Refinable, method: str | None) -> type:

@@ -21,7 +21,7 @@ from mixedflows.conditions import (
     Slip,
     Velocity,
 )
-from mixedflows.domain import geometry
+from mixedflows.domain import geometry, mapping
 from mixedflows.domain.domain import Domain, record_of
 from mixedflows.fem import forms
 from mixedflows.fem.forms import Expr, isotropic, square, tangential
@@ -121,6 +121,9 @@ class ViscousScheme[M: ViscousModel](Scheme[M]):
                 fixed = np.eye(self.dim) - fixed
             np.add.at(held, piece[patch.sides[:, 0]], fixed)
         free = np.linalg.eigvalsh(self.mesh.comm.allreduce(held))[:, 0] < 1e-8
+        if mapping.is_curved(self.mesh) and self.on(Slip):
+            turning = pieces.free_to_turn(self.domain, self.on(Slip, Pressure))
+            free |= turning & ~pieces.touched(self.domain, self.on(Velocity, Flux))
         if free.any() and self.laws.darcy is not None:
             alpha = isotropic(self.laws.darcy(ufl.zero(self.dim)))
             [drag] = forms.integrate_by_cell(
