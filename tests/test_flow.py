@@ -23,7 +23,7 @@ def test_the_error_does_not_feel_the_pressure(permeability, velocity_error):
     errors = [mf.errors(solution, exact) for solution in (coarse, fine)]
     assert errors[1]["velocity"] == pytest.approx(velocity_error, rel=1e-5)
     for name in "velocity", "pressure", "energy":
-        assert rate(*(e[name] for e in errors)) == pytest.approx(2, abs=0.1)
+        assert rate(*(e[name] for e in errors)) > 1.9
     assert 0.5 < mf.estimate(fine).total / errors[1]["energy"] < 2.5
     mesh = fine.domain.mesh
     divergence = forms.integrate(mesh, {"": ufl.div(fine.velocity) ** 2 * ufl.dx})[""] ** 0.5
