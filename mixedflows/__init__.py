@@ -4,6 +4,7 @@ The names below and those of `mixedflows.extend` are public. All other modules a
 """
 
 from mixedflows import _environment  # noqa: F401  # isort: skip  # It must run first.
+from mixedflows import goals
 from mixedflows.adaptivity.history import History, Step
 from mixedflows.adaptivity.loop import adapt
 from mixedflows.adaptivity.marking import Doerfler, Maximum, Uniform
@@ -14,6 +15,7 @@ from mixedflows.domain.domain import Domain
 from mixedflows.domain.shapes import cylinder, sphere
 from mixedflows.estimators.estimate import Estimate, estimate
 from mixedflows.exceptions import ConvergenceError, InputError
+from mixedflows.goals.quantity import Quantity
 from mixedflows.guaranteed.brackets import flux_bounds
 from mixedflows.models.base import Exact
 from mixedflows.models.brinkman_darcy import BrinkmanDarcy
@@ -63,6 +65,7 @@ __all__ = [
     "PowerLaw",
     "Pressure",
     "PseudoTraction",
+    "Quantity",
     "Rheology",
     "Slip",
     "Solution",
@@ -77,6 +80,7 @@ __all__ = [
     "estimate",
     "flux_bounds",
     "from_cells",
+    "goals",
     "plot",
     "read_mesh",
     "rectangle",

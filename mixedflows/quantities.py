@@ -45,6 +45,18 @@ def force(scheme: Scheme, part: Where, along: Expr) -> ufl.Form:
     return -_traction(scheme, _by_patch(scheme, facets), along)
 
 
+def patches(scheme: Scheme, part: Where) -> list[Patch]:
+    """Divide a part of the boundary by its conditions."""
+    return _by_patch(scheme, _owned_facets(scheme, part))
+
+
+def on_boundary(scheme: Scheme, where: Where | None) -> bool:
+    """Tell whether a region or part is a part of the boundary."""
+    if where is None or _is_region(scheme, where):
+        return False
+    return _on_boundary(scheme, _owned_facets(scheme, where))
+
+
 def field(scheme: Scheme, name: str) -> Expr:
     """Return a field of the cells, in terms of the unknowns if the scheme says how."""
     recipes = scheme.fields()

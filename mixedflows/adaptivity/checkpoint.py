@@ -15,6 +15,7 @@ from mixedflows.domain import geometry, storage
 from mixedflows.domain.domain import Domain, domain_of, record_of
 from mixedflows.domain.protocol import Refinable, from_arrays, to_arrays
 from mixedflows.exceptions import InputError
+from mixedflows.goals.quantity import Quantity
 from mixedflows.parallel import together
 from mixedflows.schemes.base import Scheme
 from mixedflows.solution import scheme_of
@@ -38,7 +39,14 @@ class Checkpoint:
     """
 
     def __init__(
-        self, folder: str | PathLike, first: Scheme, estimator: str, marking: Marking, curved: bool
+        self,
+        folder: str | PathLike,
+        first: Scheme,
+        estimator: str,
+        marking: Marking,
+        *,
+        curved: bool,
+        goal: bool,
     ) -> None:
         if not isinstance(folder, str | PathLike):
             raise InputError(f"checkpoint must be the path of a folder, not {folder!r}")
@@ -52,13 +60,14 @@ class Checkpoint:
             "estimator": estimator,
             "marking": f"{type(marking).__name__}({'' if fraction is None else float(fraction)})",
             **({"curved": True} if curved else {}),
+            **({"goal": True} if goal else {}),
         }
         straight = record_of(first.domain).straight
         self._fingerprint = _fingerprint(domain_of(straight) if straight else first.domain)
         with together(self._comm):
             run, self._arrays = self._load() if self._comm.rank == 0 else (None, {})
         run = self._comm.bcast(run)
-        self.steps = tuple(Step(**step) for step in run["steps"]) if run else ()
+        self.steps = tuple(map(_decoded, run["steps"])) if run else ()
         self._norms: list[float] = run["norms"] if run else []
         if run:
             self._compare(run)
@@ -74,6 +83,10 @@ class Checkpoint:
         difference = abs(scheme_of(again.solution).energy() - norm)
         if old.dofs != new.dofs or not difference <= AGREEMENT * norm:
             self._refuse("it is of another problem: the coefficients, loads or conditions differ")
+        if old.goal and new.goal:
+            allowed = AGREEMENT * abs(old.goal.value) + 0.01 * old.goal.error
+            if not abs(old.goal.value - new.goal.value) <= allowed + 1e-3 * new.estimate:
+                self._refuse("it was made with another goal")
         errors = [step.errors.get("energy", 0) for step in (old, new)]
         if bool(old.errors) != bool(new.errors) or np.ptp(errors) > 1e-3 * errors[0] + 1e-5 * norm:
             self._refuse("it was made with another value of exact")
@@ -84,7 +97,7 @@ class Checkpoint:
         run = {
             "settings": self._settings,
             "first_mesh": self._fingerprint,
-            "steps": [asdict(step) for step in history.steps],
+            "steps": [_encoded(step) for step in history.steps],
             "norms": self._norms,
         }
         arrays = to_arrays(history.solution.domain)
@@ -108,7 +121,7 @@ class Checkpoint:
             self._refuse(f"it is damaged, or no checkpoint ({error})")
 
     def _compare(self, run: dict[str, Any]) -> None:
-        for name, saved in ({"curved": False} | run["settings"]).items():
+        for name, saved in ({"goal": False, "curved": False} | run["settings"]).items():
             if saved != (given := self._settings.get(name, False)):
                 self._refuse(f"its {name} is {saved!r}, not {given!r}")
         old, new = run["first_mesh"], self._fingerprint
@@ -124,6 +137,15 @@ class Checkpoint:
             f"cannot resume from '{self._path}': {why}. It was left as it is; "
             "to start anew, name another folder"
         )
+
+
+def _encoded(step: Step) -> dict[str, Any]:
+    return {name: value for name, value in asdict(step).items() if name != "goal" or value}
+
+
+def _decoded(step: dict[str, Any]) -> Step:
+    goal = Quantity(**step["goal"]) if "goal" in step else None
+    return Step(**step | {"goal": goal})
 
 
 def _fingerprint(domain: Domain) -> dict[str, list[float]]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from os import PathLike
 
 from mixedflows.estimators.estimate import Estimate
+from mixedflows.goals.quantity import Quantity
 from mixedflows.parallel import together
 from mixedflows.scratch import destination, staged
 from mixedflows.solution import Solution
@@ -18,12 +19,13 @@ class Step:
     Attributes:
         cells: The number of cells.
         dofs: The number of unknowns.
-        estimate: The estimated error.
-        relative: The same over the solution's energy norm.
+        estimate: The estimated error. With a goal, the sum of the cells' indicators.
+        relative: The same over the solution's energy norm. With a goal, its error over its value.
         errors: What `errors` gave, if an exact solution was known.
         effectivity: The true error, in the estimator's norm, over the estimate, or None.
         newton_steps: The number of linear systems that were solved.
         seconds: The wall time of making the mesh, solving and estimating.
+        goal: The goal's value and error on this mesh, if there is a goal.
     """
 
     cells: int
@@ -34,6 +36,7 @@ class Step:
     effectivity: float | None
     newton_steps: int
     seconds: float
+    goal: Quantity | None = None
 
 
 @dataclass(frozen=True)
@@ -42,15 +45,18 @@ class History:
 
     Attributes:
         steps: One record a mesh.
-        solution: The solution on the last mesh.
+        solution: The solution on the last mesh; short of a goal's tolerance, on the best.
         estimate: Its estimate.
-        stopped_by: "tolerance", "max_dofs", "max_steps" or "round-off"; None if it was cut short.
+        stopped_by: "tolerance", "max_dofs", "max_steps", "round-off" or "memory"; with a goal also
+            "zero" or "stalled". None if it was cut short.
+        goal: The goal's value and error on the solution's mesh, if there is a goal.
     """
 
     steps: tuple[Step, ...]
     solution: Solution
     estimate: Estimate
     stopped_by: str | None = None
+    goal: Quantity | None = None
 
     def table(self) -> str:
         """Lay out the steps as text, with the total and the energy error if they are known."""
@@ -70,7 +76,7 @@ class History:
                 "step": f"{number}",
                 "cells": f"{step.cells}",
                 "dofs": f"{step.dofs}",
-                "estimate": f"{step.estimate:.3e}",
+                **({"goal": str(step.goal)} if step.goal else {"estimate": f"{step.estimate:.3e}"}),
                 "relative": f"{step.relative:.3e}",
                 **{f"{k} error": f"{v:.3e}" for k, v in step.errors.items() if k in _HEADLINE},
                 **({} if step.effectivity is None else {"effectivity": f"{step.effectivity:.3f}"}),
@@ -85,7 +91,8 @@ class History:
         comm = self.solution.domain.comm
         rows = [
             {"step": number}
-            | {name: value for name, value in vars(step).items() if name != "errors"}
+            | {name: value for name, value in vars(step).items() if name not in {"errors", "goal"}}
+            | ({"goal": step.goal.value, "goal_error": step.goal.error} if step.goal else {})
             | {f"error_{name}": value for name, value in step.errors.items()}
             for number, step in enumerate(self.steps)
         ]

@@ -1,12 +1,16 @@
 """Values of finite element functions at points, and on other meshes."""
 
 import numpy as np
+import ufl
 from dolfinx import fem
+from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from mixedflows.domain import geometry, mapping
+from mixedflows.exceptions import InputError
 from mixedflows.fem import forms
+from mixedflows.fem.forms import Expr
 from mixedflows.parallel import first_row, maximum, total
 
 
@@ -42,6 +46,28 @@ def values_at(function: fem.Function, points: NDArray) -> tuple[NDArray, NDArray
     for numbers, reply in zip(asked, replies, strict=True):
         sums[numbers] += reply
     return sums[:, :-1] / np.maximum(sums[:, -1:], 1), sums[:, -1] > 0
+
+
+def point_weight(mesh: Mesh, point: NDArray, degree: int) -> tuple[Expr, NDArray[np.int32]]:
+    """Represent a point as `values_at` takes it. Collective.
+
+    Returns:
+        The weight whose integral with any polynomial of the given degree is its value at the
+        point, and the owned cells in which that is not zero.
+    """
+    x, d = mesh.geometry.x, mesh.topology.dim
+    padding = 1e-10 * maximum(mesh.comm, np.ptp(x, axis=0) if len(x) else x)
+    _, cells = mapping.locate(mesh, np.pad(point, (0, 3 - d))[None], padding)
+    if not (count := mesh.comm.allreduce(len(cells))):
+        raise InputError(f"the point {geometry.describe(point)} lies outside the domain")
+    space = forms.dg_space(mesh, degree, modal=True)  # Its basis is orthonormal.
+    weight = fem.Function(space)
+    for cell in cells:
+        nodes = x[mesh.geometry.dofmaps[0][cell], :d]
+        reference = mesh.geometry.cmaps[0].pull_back(point[None] - nodes[0], nodes - nodes[0])
+        basis = space.element.basix_element.tabulate(0, reference).ravel()
+        weight.x.array[space.dofmap.list[cell]] = basis / count
+    return weight / abs(ufl.JacobianDeterminant(mesh)), np.sort(cells)
 
 
 def transfer(source: fem.Function, space: fem.FunctionSpace) -> tuple[fem.Function, NDArray | None]:

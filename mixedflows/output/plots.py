@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import nullcontext
+from dataclasses import astuple
 from fractions import Fraction
 from functools import partial
 from os import PathLike
@@ -27,6 +28,9 @@ if TYPE_CHECKING:  # Matplotlib is slow to import, and only rank 0 needs it.
     from matplotlib.axes import Axes
     from matplotlib.collections import PolyCollection
     from matplotlib.figure import Figure
+
+GOAL_RANGE = 20
+"""A goal's chart reaches this many final bars above and below its value."""
 
 
 def plot(
@@ -72,7 +76,7 @@ def plot(
     regions = section.gather(record_of(domain).regions.codes[section.cells])
     panels.append(partial(_mesh, section, section.outlines(), regions, outlines(mesh)))
     if history:
-        panels.append(partial(_convergence, history))
+        panels.append(partial(_goal if history.goal else _convergence, history))
 
     figure, extent = None, np.ptp(domain.bounds, axis=0)[section.axes]
     target = staged(comm, destination(comm, path)) if saved else nullcontext()
@@ -168,6 +172,21 @@ def _frame(section: Section, title: str, axes: "Axes") -> None:
     axes.set(title=title, xlabel=x, ylabel=y, aspect="equal", xmargin=0, ymargin=0)
     axes.autoscale_view()
     axes.locator_params(nbins=5)
+
+
+def _goal(history: History, axes: "Axes") -> None:
+    """Draw the goal with its bar on each mesh. The final bar sets the scale."""
+    goals = [step.goal for step in history.steps if step.goal]
+    assert history.goal is not None
+    dofs, (value, error) = [step.dofs for step in history.steps], astuple(history.goal)
+    values, errors = np.transpose([astuple(goal) for goal in goals])
+    axes.errorbar(dofs, values, errors, fmt="o-", capsize=3, markersize=4)
+    axes.axhspan(value - error, value + error, alpha=0.2, linewidth=0)
+    if reach := GOAL_RANGE * error:
+        axes.set_ylim(value - reach, value + reach)
+    axes.set(title=f"goal: {history.goal}", xlabel="unknowns $N$", xscale="log")
+    axes.ticklabel_format(axis="y", useOffset=False)
+    axes.tick_params(axis="x", which="minor", labelbottom=bool(dofs[-1] < 3 * dofs[0]))
 
 
 def _convergence(history: History, axes: "Axes") -> None:

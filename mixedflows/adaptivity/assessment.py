@@ -1,0 +1,111 @@
+"""How an adaptive run judges each mesh: by an estimator's norm, or by the error of a goal."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from mixedflows.adaptivity.history import Step
+from mixedflows.domain.protocol import Refinable
+from mixedflows.estimators.estimate import Estimate, estimate, find_estimator
+from mixedflows.goals import dual
+from mixedflows.goals.definitions import Goal
+from mixedflows.goals.functional import require_support
+from mixedflows.goals.quantity import Quantity
+from mixedflows.parallel import total
+from mixedflows.schemes.base import Scheme
+from mixedflows.solution import Solution, scheme_of
+from mixedflows.solvers.problem import Options
+
+FIRST_SAFETY = 50
+"""The bar over the sum S of the indicators, until S has halved."""
+
+LEAST_SAFETY = 2
+"""The least bar over S after that."""
+
+EXTRAPOLATION_SAFETY = 3
+"""The bar over the error that is left if the goal goes on changing in proportion to S."""
+
+ROUND_OFF = 1e-15
+"""The least S, over the sum of the magnitudes of the goal's terms."""
+
+
+class Assessor(Protocol):
+    """Judges the solutions of one run. Both methods are collective."""
+
+    def check(self, scheme: Scheme) -> None:
+        """Refuse the first mesh's scheme, before it is solved, if it cannot be judged."""
+
+    def __call__(
+        self, solution: Solution, before: Sequence[Step]
+    ) -> tuple[Estimate, Quantity | None]:
+        """Return the indicators to mark by, and the goal if there is one."""
+
+
+@dataclass(frozen=True)
+class ByEstimator:
+    """Judges by an estimate of the error in a norm."""
+
+    name: str
+
+    def check(self, scheme: Scheme) -> None:
+        """Refuse a scheme that has no such estimator."""
+        find_estimator(scheme, self.name)
+
+    def __call__(self, solution: Solution, before: Sequence[Step]) -> tuple[Estimate, None]:
+        """Estimate the error."""
+        return estimate(solution, estimator=self.name), None
+
+
+@dataclass(frozen=True)
+class ByGoal:
+    """Judges by a second solve of one degree more, and its adjoint.
+
+    Attributes:
+        goal: The goal.
+        set_up: Makes the run's scheme on a mesh, at a degree.
+        options: For both solves.
+    """
+
+    goal: Goal
+    set_up: Callable[[Refinable, int], Scheme]
+    options: Options
+
+    def check(self, scheme: Scheme) -> None:
+        """Refuse a scheme, or a goal, that cannot be served."""
+        require_support(scheme)
+
+    def __call__(self, solution: Solution, before: Sequence[Step]) -> tuple[Estimate, Quantity]:
+        """Return the goal at the higher degree. The estimate's total is S."""
+        low, comm = scheme_of(solution), solution.domain.comm
+        found = dual.change(
+            self.goal, low, self.set_up(low.marked_mesh, low.degree + 1), self.options
+        )
+        # The two shares are kept apart, since they cancel where an unresolved layer does most harm.
+        shares = {"residual": abs(found.residual), "consistency": abs(found.consistency)}
+        terms = {name: total(comm, cells) for name, cells in shares.items()}
+        # What nonlinearity and the solvers' tolerances leave unexplained.
+        terms["remainder"] = abs(
+            found.high - found.low - total(comm, found.residual + found.consistency)
+        )
+        terms["round-off"] = ROUND_OFF * found.size
+        size, cells = sum(terms.values()), shares["residual"] + shares["consistency"]
+        indicators = size * np.sqrt(cells / (total(comm, cells) or 1))
+        error = error_bar(found.high, size, before)
+        return Estimate(size, indicators, terms, lambda: abs(found.high)), Quantity(
+            found.high, error
+        )
+
+
+def error_bar(value: float, size: float, before: Sequence[Step]) -> float:
+    """Return the bar of a goal's value, given the sum S of its indicators and the earlier steps.
+
+    At a strong singularity one more degree gains little, and S is far below the error. How much
+    error there is to each unit of S shows in how the value has moved while S has halved.
+    """
+    for step in reversed(before):
+        if step.goal is not None and step.estimate >= 2 * size > 0:
+            ratio = abs(value - step.goal.value) / (step.estimate - size)
+            return size * max(LEAST_SAFETY, EXTRAPOLATION_SAFETY * ratio)
+    return FIRST_SAFETY * size
