@@ -8,8 +8,8 @@ from mixedflows import goals
 from mixedflows.adaptivity.history import History, Step
 from mixedflows.adaptivity.loop import adapt
 from mixedflows.adaptivity.marking import Doerfler, Maximum, Uniform
-from mixedflows.conditions import Flux, Outlet, Pressure, PseudoTraction, Slip, Velocity
-from mixedflows.data.values import Grid
+from mixedflows.conditions import Flux, Leaky, Outlet, Pressure, PseudoTraction, Slip, Velocity
+from mixedflows.data.grid import Grid
 from mixedflows.domain.builders import box, from_cells, rectangle
 from mixedflows.domain.domain import Domain
 from mixedflows.domain.shapes import cylinder, sphere
@@ -26,6 +26,7 @@ from mixedflows.models.nonlinear_brinkman import NonlinearBrinkman
 from mixedflows.models.rheology import CarreauYasuda, PowerLaw, Rheology
 from mixedflows.models.stokes import Stokes
 from mixedflows.models.viscosity import Carreau
+from mixedflows.models.well import Well
 from mixedflows.output.files import write
 from mixedflows.output.plots import plot
 from mixedflows.polygons.mesh import PolygonMesh
@@ -58,6 +59,7 @@ __all__ = [
     "Grid",
     "History",
     "InputError",
+    "Leaky",
     "Maximum",
     "NonlinearBrinkman",
     "Outlet",
@@ -73,6 +75,7 @@ __all__ = [
     "Stokes",
     "Uniform",
     "Velocity",
+    "Well",
     "adapt",
     "box",
     "cylinder",

@@ -1,7 +1,7 @@
 """Boundary conditions, and their division of a domain's boundary."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from typing import ClassVar
 
@@ -10,7 +10,7 @@ import ufl
 from numpy.typing import NDArray
 
 from mixedflows.data.sampler import Sampler
-from mixedflows.data.values import Data, check, detach
+from mixedflows.data.values import Data, Range, check, detach
 from mixedflows.domain import geometry
 from mixedflows.domain.domain import Domain, record_of
 from mixedflows.domain.tags import Key
@@ -75,6 +75,26 @@ class Pressure(Condition):
 
     In viscous flow, the normal stress is -value and the tangential velocity is zero.
     """
+
+
+@dataclass(frozen=True)
+class Leaky(Condition):
+    """A thin resistant layer, such as a river's bed: u.n = conductance (p - pressure).
+
+    Attributes:
+        conductance: The layer's permeability, over the viscosity and its thickness.
+        pressure: The pressure beyond the layer.
+    """
+
+    value: Data = field(init=False, repr=False)
+    conductance: Data
+    pressure: Data = 0
+
+    def __post_init__(self) -> None:
+        detach(self)
+        object.__setattr__(self, "value", self.pressure)
+        check("the pressure of Leaky", self.pressure)
+        check("the conductance of Leaky", self.conductance, Range.POSITIVE_OR_INFINITE)
 
 
 type Boundary = Mapping[Key | tuple[Key, ...], Condition]

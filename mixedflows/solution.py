@@ -11,7 +11,7 @@ from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
 from mixedflows import limits, quantities
-from mixedflows.data.values import unmasked
+from mixedflows.data.arrays import unmasked
 from mixedflows.domain import geometry
 from mixedflows.domain.protocol import Refinable
 from mixedflows.domain.tags import Key
@@ -21,7 +21,7 @@ from mixedflows.fem.evaluation import values_at
 from mixedflows.models.base import Exact, Model
 from mixedflows.models.registry import default_degree, unknown_method
 from mixedflows.parallel import from_root, warn
-from mixedflows.schemes import curvature
+from mixedflows.schemes import curvature, rasters
 from mixedflows.schemes.base import Scheme
 from mixedflows.schemes.porous.base import Porous
 from mixedflows.schemes.viscous import ViscousScheme
@@ -184,6 +184,8 @@ def solve(
     begin_at(scheme, start)
     solution = solve_scheme(scheme, options)
     warn_of_accuracy(solution)
+    for message in rasters.gross_warnings(scheme_of(solution)):
+        warn(solution.domain.comm, message)
     return solution
 
 

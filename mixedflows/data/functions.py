@@ -11,7 +11,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 from ufl import classes
 
-from mixedflows.data.values import unmasked
+from mixedflows.data.arrays import unmasked
 from mixedflows.domain import mapping
 from mixedflows.exceptions import InputError
 from mixedflows.fem import forms
@@ -101,14 +101,14 @@ class Numeric:
         shape = first_row(self.mesh.comm, np.array([shapes.index(v.shape[2:]) for v in found]))
         values = found[0] if found else np.zeros((0, len(nodes), *shapes[int(shape or 0)]))
         space = forms.dg_space(self.mesh, self.degree, values.shape[2:], interior=True)
-        if signed and values.ndim == 2:
+        if signed and values.shape[2:] in {(), (self.mesh.geometry.dim,)}:
             lattice = basix.create_lattice(
                 self.mesh.basix_cell(), 3 * self.degree, basix.LatticeType.equispaced, True
             )
             with np.errstate(invalid="ignore"):  # An infinite permeability is allowed.
-                lowest = (values @ _tabulate(space, lattice).T).min(axis=1)
+                lowest = np.einsum("pn,cn...->cp...", _tabulate(space, lattice), values).min(axis=1)
             rough = ~(lowest >= values.min(axis=1) / 2) & (values.min(axis=1) >= 0)
-            values[rough] = np.sort(values[rough], axis=1)[:, len(nodes) // 2, None]
+            values = np.where(rough[:, None], np.sort(values, axis=1)[:, [len(nodes) // 2]], values)
         return self._function(space, cells, values)
 
     def on_sides(self, sides: NDArray, shapes: list[tuple[int, ...]]) -> fem.Function:
@@ -157,9 +157,6 @@ class Numeric:
                 f"the function given for {self.name} makes one value of all its points, which are "
                 "the columns of x; np.linalg.norm and np.sum need axis=0"
             )
-        d = self.mesh.geometry.dim
-        if values.shape[:-1] == (d * d,) and (d, d) in shapes:  # As DOLFINx takes it.
-            values = values.reshape(d, d, -1)
         require_shape(self.name, values.shape[:-1], shapes)
         return np.moveaxis(values, -1, 0).reshape(len(cells), len(nodes), *values.shape[:-1]).copy()
 

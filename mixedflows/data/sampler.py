@@ -1,6 +1,6 @@
 """Data of any form as UFL expressions on one domain."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -11,8 +11,10 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from mixedflows.data.agreement import disagreement
+from mixedflows.data.arrays import PACKINGS, packed_lengths, unpack
 from mixedflows.data.functions import Numeric, require_shape, symbolic
-from mixedflows.data.values import Data, Grid, Range, is_literal
+from mixedflows.data.grid import Grid, values_at
+from mixedflows.data.values import Data, Range, is_literal
 from mixedflows.domain import geometry
 from mixedflows.domain.domain import Domain, domain_of, record_of
 from mixedflows.exceptions import InputError, listing
@@ -33,6 +35,30 @@ class _Request:
     cells: NDArray
     sides: NDArray | None
 
+    def accepts(self, dim: int) -> list[tuple[int, ...]]:
+        """List the shapes asked for, and the vectors that stand for a tensor among them."""
+        packed = (dim, dim) in self.shapes and (dim,) not in self.shapes
+        return [*self.shapes, *((n,) for n in packed_lengths(dim) if packed)]
+
+
+@dataclass(frozen=True, eq=False)
+class Raster:
+    """A `Grid` that a sampler has read.
+
+    Attributes:
+        name: What messages call the datum.
+        grid: The raster.
+        allowed: The values that the datum may take.
+        cells: The owned cells in which it is needed.
+        values: What each of them took.
+    """
+
+    name: str
+    grid: Grid
+    allowed: Range
+    cells: NDArray
+    values: NDArray
+
 
 class Sampler:
     """Turns data into UFL on one domain. Every call is collective.
@@ -40,11 +66,15 @@ class Sampler:
     Args:
         domain: Where the data are needed.
         degree: The degree of the polynomials that stand in for a function written with NumPy.
+
+    Attributes:
+        rasters: Every `Grid` that has been read.
     """
 
     def __init__(self, domain: Domain, degree: int) -> None:
         self.domain, self.mesh, self.degree = domain, domain.mesh, degree
         self._cells = np.arange(geometry.owned(self.mesh, domain.dim), dtype=np.int32)
+        self.rasters: list[Raster] = []
         self._sampled: list[tuple[_Request, Expr]] = []
 
     def __call__(
@@ -94,7 +124,7 @@ class Sampler:
 
     def _express(self, value: Data, request: _Request) -> Expr:
         if is_literal(value):
-            result = forms.constant(self.mesh, _literal(value, request))
+            result = forms.constant(self.mesh, self._literal(value, request))
         elif isinstance(value, fem.Constant):
             result = forms.constant(self.mesh, value.value)
         elif isinstance(value, fem.Function):
@@ -104,30 +134,62 @@ class Sampler:
         elif isinstance(value, Mapping):
             result = self._by_region(value, request)
         elif isinstance(value, Grid):
-            centres = geometry.midpoints(self.mesh, self.domain.dim, request.cells)
-            with together(self.mesh.comm):
-                found = value._lookup(request.name, centres[:, : self.domain.dim])
-            values = np.zeros((len(self._cells), *found.shape[1:]))
-            values[request.cells] = found
-            result = self.from_cells(values)
+            result = self._grid(value, request)
         elif isinstance(value, tuple | list):
-            inner = replace(
-                request, shapes=[shape[1:] for shape in request.shapes if shape] or [()]
-            )
-            result = ufl.as_tensor([self._express(entry, inner) for entry in value])
+            result = self._entry_by_entry(value, request)
         else:
             result = self._callable(value, request)
+        if self._is_packed(result.ufl_shape, request):
+            entries = np.array(PACKINGS[len(result)])[: self.domain.dim, : self.domain.dim].tolist()
+            result = ufl.as_tensor([[0 if i < 0 else result[i] for i in row] for row in entries])
         require_shape(request.name, result.ufl_shape, request.shapes)
         return result
 
+    def _is_packed(self, shape: tuple[int, ...], request: _Request) -> bool:
+        return shape not in request.shapes and shape in request.accepts(self.domain.dim)
+
+    def _literal(self, value: Data, request: _Request) -> NDArray[np.float64]:
+        """Make an array of plain numbers. A bare 0 is the zero of any shape."""
+        array = np.array(value, dtype=float)
+        if array.shape == () and array == 0:
+            array = np.zeros(request.shapes[0])
+        elif self._is_packed(array.shape, request):
+            array = unpack(array, self.domain.dim)
+        require_shape(request.name, array.shape, request.shapes)
+        return array
+
+    def _grid(self, grid: Grid, request: _Request) -> fem.Function:
+        d, cells = self.domain.dim, request.cells
+        if request.sides is not None:
+            cells = np.intersect1d(cells, request.sides[:, 0])
+        with together(self.mesh.comm):
+            found = values_at(grid, request.name, geometry.midpoints(self.mesh, d, cells)[:, :d])
+        self.rasters.append(Raster(request.name, grid, request.allowed, cells, found))
+        if self._is_packed(found.shape[1:], request):
+            found = unpack(found, d)
+        values = np.zeros((len(self._cells), *found.shape[1:]))
+        values[cells] = found
+        return self.from_cells(values)
+
+    def _entry_by_entry(self, entries: Sequence[Data], request: _Request) -> Expr:
+        """Express a tuple, in which a bare 0 has the shape of the other entries."""
+        shapes = [shape[1:] for shape in request.accepts(self.domain.dim) if shape] or [()]
+        inner = replace(request, shapes=list(dict.fromkeys(shapes)))
+        found = {i: self._express(e, inner) for i, e in enumerate(entries) if not is_literal(e)}
+        inner = replace(request, shapes=[next(iter(found.values())).ufl_shape])
+        rows = [found[i] if i in found else self._express(e, inner) for i, e in enumerate(entries)]
+        for row in rows:
+            require_shape(request.name, row.ufl_shape, inner.shapes)
+        return ufl.as_tensor(rows)
+
     def _callable(self, function: Callable, request: _Request) -> Expr:
-        sides = request.sides
+        sides, shapes = request.sides, request.accepts(self.domain.dim)
         if sides is not None:
             sides = sides[np.isin(sides[:, 0], request.cells)]
         expression = symbolic(self.mesh, function)
         if not isinstance(expression, Exception):
             why: str | None = f"it has the shape {expression.ufl_shape}"  # As from np.vstack.
-            if expression.ufl_shape in request.shapes:
+            if expression.ufl_shape in shapes:
                 where = request.cells if sides is None else sides
                 why = disagreement(self.mesh, where, request.name, function, expression)
             if why is None:
@@ -135,13 +197,14 @@ class Sampler:
             expression = TypeError(why)
         numeric = Numeric(self.mesh, request.name, function, request.degree, expression)
         if sides is None:
-            return numeric.in_cells(request.cells, request.shapes, request.allowed != Range.FINITE)
+            return numeric.in_cells(request.cells, shapes, request.allowed != Range.FINITE)
         return numeric.on_sides(sides, request.shapes)
 
     def _function(self, function: fem.Function, request: _Request) -> fem.Function:
         """Copy a function into a space that looks the same to the compiler on every mesh."""
         source = function.function_space
-        require_shape(request.name, source.value_shape, request.shapes)
+        if not self._is_packed(source.value_shape, request):
+            require_shape(request.name, source.value_shape, request.shapes)
         space = forms.dg_space(
             self.mesh, source.ufl_element().embedded_superdegree, source.value_shape
         )
@@ -170,7 +233,7 @@ class Sampler:
     def _by_region(self, values: Mapping, request: _Request) -> Expr:
         entry_of_cell = self._entries(values, request.name)
         if all(map(is_literal, values.values())):
-            literals = [_literal(value, request) for value in values.values()]
+            literals = [self._literal(value, request) for value in values.values()]
             if len({literal.shape for literal in literals}) > 1:
                 literals = [v if v.shape else v * np.eye(self.domain.dim) for v in literals]
             return self.from_cells(np.array(literals)[entry_of_cell])
@@ -233,12 +296,3 @@ class Sampler:
         if place is not None:
             where = f" near {geometry.describe(place)}"
             raise request.allowed.refusal(request.name, np.asarray(value), where)
-
-
-def _literal(value: Data, request: _Request) -> NDArray[np.float64]:
-    """Make an array of plain numbers. A bare 0 is the zero of any shape."""
-    array = np.array(value, dtype=float)
-    if array.shape == () and array == 0:
-        array = np.zeros(request.shapes[0])
-    require_shape(request.name, array.shape, request.shapes)
-    return array

@@ -8,9 +8,10 @@ from typing import Any
 
 import numpy as np
 from dolfinx import fem
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import NDArray
 
-from mixedflows.domain.geometry import describe
+from mixedflows.data.arrays import PACKINGS, numbers, unpack
+from mixedflows.data.grid import Grid, counts, no_data
 from mixedflows.exceptions import InputError
 from mixedflows.fem.forms import Expr
 
@@ -31,6 +32,8 @@ class Range(Enum):
         finite = np.isfinite(values).all(axis=tuple(range(1, values.ndim)))
         if self is Range.FINITE:
             return ~finite
+        if values.ndim == 2 and values.shape[1] in PACKINGS and values.shape[1] > 3:
+            values = unpack(values)
         if values.ndim == 3 and values.shape[1] == values.shape[2]:
             tensors = np.where(finite[:, None, None], values, 0)
             skew = np.abs(tensors - tensors.transpose(0, 2, 1)).max(axis=(1, 2))
@@ -45,50 +48,9 @@ class Range(Enum):
         demand = self.value
         if value.ndim == 2 and self is not Range.FINITE:
             demand = "symmetric and positive definite"
+        elif value.shape == (6,) and self is not Range.FINITE:
+            demand = "positive definite, as the components xx yy zz xy yz xz"
         return InputError(f"{name} must be {demand}, but is {value.tolist()}{where}")
-
-
-class Grid:
-    """Values on the cells of a raster. A mesh cell takes the value under its midpoint.
-
-    Args:
-        values: Indexed `[i, j]` or `[i, j, k]` along x, y, z. Further axes hold the components of
-            a vector or tensor. Masked cells have no value, and the mesh must keep off them.
-        lower: The lower corner of the raster.
-        upper: Its upper corner.
-    """
-
-    def __init__(self, values: ArrayLike, lower: ArrayLike, upper: ArrayLike) -> None:
-        self.values, self.lower, self.upper = (
-            _numbers(f"a Grid's {name}", array)
-            for name, array in {"values": values, "lower": lower, "upper": upper}.items()
-        )
-        if self.lower.shape not in {(2,), (3,)} or self.lower.shape != self.upper.shape:
-            raise InputError("a Grid's lower and upper must both have 2 or both 3 coordinates")
-        if not (self.lower < self.upper).all():
-            raise InputError("a Grid's lower must be below its upper in every coordinate")
-        if self.values.ndim < len(self.lower) or not self.values.size:
-            raise InputError(
-                f"a Grid in {len(self.lower)}D cannot have values of shape {self.values.shape}"
-            )
-        mask = _masked_array(values).mask.reshape(*self.values.shape[: len(self.lower)], -1)
-        self._masked = mask.any(axis=-1)
-
-    def _position(self, points: NDArray) -> NDArray[np.float64]:
-        """Express points, one a row, in units of raster cells from the lower corner."""
-        counts = self.values.shape[: len(self.lower)]
-        return (points - self.lower) / (self.upper - self.lower) * counts
-
-    def _lookup(self, name: str, points: NDArray) -> NDArray[np.float64]:
-        if points.shape[1] != len(self.lower):
-            raise InputError(f"{name} is a {len(self.lower)}D Grid on a {points.shape[1]}D domain")
-        outside = ((points < self.lower) | (points >= self.upper)).any(axis=1)
-        if outside.any():
-            raise InputError(f"the Grid of {name} does not reach {describe(points[outside][0])}")
-        cells = tuple(self._position(points).astype(int).T)
-        if (masked := self._masked[cells]).any():
-            raise InputError(f"the Grid of {name} is masked at {describe(points[masked][0])}")
-        return self.values[cells]
 
 
 @dataclass(frozen=True)
@@ -112,15 +74,15 @@ def check(name: str, value: Data, allowed: Range = Range.FINITE) -> None:
         for region, entry in value.items():
             check(f"{name} in region {region!r}", entry, allowed)
     elif isinstance(value, Grid):
-        raster = value.values.shape[: len(value.lower)]
+        raster = counts(value)
         values = value.values.reshape(-1, *value.values.shape[len(raster) :])
-        if (bad := np.flatnonzero(allowed.violations(values) & ~value._masked.ravel())).size:
+        if (bad := np.flatnonzero(allowed.violations(values) & ~no_data(value).ravel())).size:
             cell = [int(i) for i in np.unravel_index(bad[0], raster)]
             raise allowed.refusal(name, values[bad[0]], f" in cell {cell} of its Grid")
     elif is_literal(value):
-        numbers = _numbers(name, value)
-        if allowed.violations(numbers[None])[0]:
-            raise allowed.refusal(name, numbers)
+        array = numbers(name, value)
+        if allowed.violations(array[None])[0]:
+            raise allowed.refusal(name, array)
     elif isinstance(value, tuple | list):
         for entry in value:
             check(name, entry)
@@ -146,19 +108,6 @@ def _snapshot(value: Any) -> Any:
     return value.copy() if isinstance(value, np.ndarray) else value
 
 
-def unmasked(value: Any) -> NDArray[np.float64]:
-    """Make an array of numbers, with NaN for those that are masked."""
-    return np.asarray(np.ma.filled(_masked_array(value).astype(float), np.nan))
-
-
-def _masked_array(value: Any) -> np.ma.MaskedArray:
-    """Make an array with a mask in every entry. NumPy alone loses the masks in nested lists."""
-    if isinstance(value, tuple | list) and not all(isinstance(v, int | float) for v in value):
-        value = np.ma.stack([_masked_array(entry) for entry in value])
-    array = np.asanyarray(value)
-    return np.ma.array(array, mask=np.ma.getmaskarray(array))
-
-
 def is_literal(value: Data) -> bool:
     """Tell whether a datum is the same everywhere, and given as plain numbers."""
     if isinstance(value, tuple | list):
@@ -171,15 +120,3 @@ def is_zero(value: Data) -> bool:
     if isinstance(value, Mapping):
         return all(map(is_zero, value.values()))
     return is_literal(value) and not np.any(value)
-
-
-def _numbers(name: str, value: Any) -> NDArray[np.float64]:
-    try:
-        if _masked_array(value).dtype.kind in "biuf":
-            return np.array(unmasked(value))
-    except ValueError:
-        raise InputError(f"the rows of {name} differ in length") from None
-    raise InputError(
-        f"{name} must be a number, a tuple, a dict by region, a function of x, a Grid or a "
-        f"DOLFINx Function, not {value!r}"
-    )

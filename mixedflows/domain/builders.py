@@ -1,7 +1,9 @@
 """Domains made from a few numbers or from arrays."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from typing import Any
 
 from mpi4py import MPI
 
@@ -9,19 +11,18 @@ import numpy as np
 from dolfinx import mesh as dmesh
 from numpy.typing import ArrayLike, NDArray
 
-from mixedflows.domain import checks, geometry, limits
+from mixedflows.domain import bricks, checks, limits
 from mixedflows.domain.distribution import distribute
 from mixedflows.domain.domain import Domain, domain_of
 from mixedflows.domain.points import merged, wants_slits
 from mixedflows.domain.record import Record
-from mixedflows.domain.tags import Tags
 from mixedflows.exceptions import InputError, check_integer, listing
 from mixedflows.parallel import together
 
 
 def rectangle(
-    nx: int,
-    ny: int,
+    nx: int | ArrayLike,
+    ny: int | ArrayLike,
     lower: Sequence[float] = (0, 0),
     upper: Sequence[float] = (1, 1),
     diagonal: str = "right",
@@ -32,8 +33,9 @@ def rectangle(
     Its parts are "left", "right", "bottom" and "top", with the labels 1 to 4.
 
     Args:
-        nx: The number of squares along x.
-        ny: The number of squares along y.
+        nx: The number of squares along x, or the rising coordinates of the lines between
+            them, both ends included.
+        ny: The same along y.
         lower: The lower left corner.
         upper: The upper right corner.
         diagonal: How squares are cut: "right", "left", "left_right", "right_left" or "crossed".
@@ -42,16 +44,16 @@ def rectangle(
     diagonals = dmesh.DiagonalType.__members__
     if diagonal not in diagonals:
         raise InputError(f"unknown diagonal {diagonal!r}; choose from {listing(diagonals)}")
-    extent = checked_extent((nx, ny), lower, upper)
-    limits.check_cells((4 if diagonal == "crossed" else 2) * int(nx) * int(ny), 2, comm)
-    mesh = dmesh.create_rectangle(comm, extent, (nx, ny), diagonal=diagonals[diagonal])
-    return _with_sides(mesh, extent, ("left", "right", "bottom", "top"))
+    counts, extent, lines = _axes((nx, ny), lower, upper)
+    limits.check_cells((4 if diagonal == "crossed" else 2) * math.prod(counts), 2, comm)
+    mesh = dmesh.create_rectangle(comm, extent, counts, diagonal=diagonals[diagonal])
+    return _on_lines(mesh, extent, lines)
 
 
 def box(
-    nx: int,
-    ny: int,
-    nz: int,
+    nx: int | ArrayLike,
+    ny: int | ArrayLike,
+    nz: int | ArrayLike,
     lower: Sequence[float] = (0, 0, 0),
     upper: Sequence[float] = (1, 1, 1),
     comm: MPI.Comm = MPI.COMM_WORLD,
@@ -59,12 +61,12 @@ def box(
     """Make a box of nx by ny by nz bricks, each cut into six tetrahedra.
 
     Its parts are "left" and "right" (x), "front" and "back" (y), "bottom" and "top" (z), with the
-    labels 1 to 6.
+    labels 1 to 6. In place of a count, the coordinates of the planes may be given, as for
+    `rectangle`.
     """
-    extent = checked_extent((nx, ny, nz), lower, upper)
-    limits.check_cells(6 * int(nx) * int(ny) * int(nz), 3, comm)
-    mesh = dmesh.create_box(comm, list(extent), (nx, ny, nz))
-    return _with_sides(mesh, extent, ("left", "right", "front", "back", "bottom", "top"))
+    counts, extent, lines = _axes((nx, ny, nz), lower, upper)
+    limits.check_cells(6 * math.prod(counts), 3, comm)
+    return _on_lines(dmesh.create_box(comm, list(extent), counts), extent, lines)
 
 
 def from_cells(
@@ -122,13 +124,40 @@ def checked_extent(
     return extent
 
 
-def _with_sides(mesh: dmesh.Mesh, extent: NDArray, names: tuple[str, ...]) -> Domain:
-    """Name each boundary facet after the side that it is nearest to."""
-    record, d = Record.untagged(mesh), mesh.topology.dim
-    facets = np.flatnonzero(record.exterior)
-    x = geometry.midpoints(mesh, d - 1, facets)[:, :d, None]
-    codes = np.zeros_like(record.parts.codes)
-    codes[facets] = 1 + np.abs(x - extent.T).reshape(-1, 2 * d).argmin(axis=1)
-    labels = {name: 1 + i for i, name in enumerate(names)}
-    parts = Tags("part", codes, ((), *((label,) for label in labels.values())), labels)
-    return domain_of(replace(record, parts=parts, connected=True))
+def _axes(
+    given: Sequence[Any], lower: Sequence[float], upper: Sequence[float]
+) -> tuple[tuple[int, ...], NDArray, dict[int, NDArray]]:
+    """Return the counts and the corners of a box, and the lines of the axes that are given so."""
+    lines = {i: _lines("xyz"[i], axis) for i, axis in enumerate(given) if np.iterable(axis)}
+    counts = tuple(len(lines[i]) - 1 if i in lines else axis for i, axis in enumerate(given))
+    corners = [lower, upper]
+    if lines and np.shape(lower) == np.shape(upper) == (len(given),):
+        corners = [list(lower), list(upper)]
+        for i, x in lines.items():
+            if lower[i] not in {0, x[0]} or upper[i] not in {1, x[-1]}:
+                raise InputError(f"lower and upper disagree with the lines along {'xyz'[i]}")
+            corners[0][i], corners[1][i] = x[0], x[-1]  # type: ignore[index]
+    extent = checked_extent(counts, *corners)
+    return tuple(map(int, counts)), extent, lines
+
+
+def _lines(axis: str, given: Any) -> NDArray[np.float64]:
+    try:
+        x = np.ma.filled(np.ma.asarray(given, dtype=float), np.nan)
+    except (TypeError, ValueError):
+        x = np.empty(0)
+    if x.ndim != 1 or len(x) < 2 or not (np.isfinite(x).all() and (np.diff(x) > 0).all()):
+        raise InputError(
+            f"n{axis} must be an integer, or two or more rising coordinates, not {given!r}"
+        )
+    return x
+
+
+def _on_lines(mesh: dmesh.Mesh, extent: NDArray, lines: Mapping[int, NDArray]) -> Domain:
+    """Move the even lines of a new mesh onto those given, and name its sides."""
+    x = mesh.geometry.x
+    for axis, coordinates in lines.items():
+        share = (x[:, axis] - extent[0, axis]) / np.ptp(extent[:, axis])
+        number = np.round(2 * share * (len(coordinates) - 1)) / 2  # Crossed cells have centres.
+        x[:, axis] = np.interp(number, np.arange(len(coordinates)), coordinates)
+    return domain_of(replace(bricks.with_sides(Record.untagged(mesh), extent), connected=True))

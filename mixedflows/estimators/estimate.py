@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from mixedflows.exceptions import InputError, listing
 from mixedflows.limits import require_communicators
 from mixedflows.parallel import total
+from mixedflows.schemes import rasters
 from mixedflows.schemes.base import Scheme
 from mixedflows.solution import Solution, scheme_of
 
@@ -22,7 +23,8 @@ class Estimate:
     Attributes:
         total: The estimate for the whole domain.
         indicators: The share of each cell that this rank owns. The squares sum to total^2.
-        terms: The estimator's terms, by name.
+        terms: The estimator's terms, by name. Where the mesh does not follow a `Grid`, "raster"
+            is the error of taking one value for each cell.
     """
 
     total: float
@@ -87,4 +89,11 @@ def estimate(solution: Solution, *, estimator: str = "scaled") -> Estimate:
         scheme.data.find_undefined()
         terms = listing(name for name, value in result.terms.items() if not np.isfinite(value))
         raise InputError(f"the terms {terms} are not finite: the data must be differentiable")
+    if missed := rasters.missed(scheme):
+        result = replace(
+            result,
+            total=float(np.hypot(result.total, missed.total)),
+            indicators=np.sqrt(result.indicators**2 + missed.squares),
+            terms={**result.terms, "raster": missed.total},
+        )
     return replace(result, indicators=scheme.by_marked_cell(result.indicators))

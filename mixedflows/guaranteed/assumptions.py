@@ -8,7 +8,8 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from mixedflows.conditions import Patch
-from mixedflows.data.values import Data, Grid
+from mixedflows.data.grid import Grid, position
+from mixedflows.data.values import Data
 from mixedflows.domain import geometry, mapping
 from mixedflows.exceptions import InputError
 from mixedflows.parallel import first_row
@@ -32,8 +33,8 @@ def require_grids_followed(s: Scheme, data: Iterable[Data]) -> None:
     for grid in _grids(data):
         vertices = geometry.corners(s.mesh, s.dim, slice(None))
         inward = vertices + INSET * (vertices.mean(axis=1, keepdims=True) - vertices)
-        position = np.floor(grid._position(inward))
-        cut = first_row(s.mesh.comm, vertices[np.ptp(position, axis=1).any(axis=1)].mean(axis=1))
+        cells = np.floor(position(grid, inward))
+        cut = first_row(s.mesh.comm, vertices[np.ptp(cells, axis=1).any(axis=1)].mean(axis=1))
         if cut is not None:
             raise InputError(
                 "guaranteed bounds need each cell to lie in one cell of a Grid, and that at "

@@ -30,6 +30,7 @@ def flux_bounds(solution: Solution, part: Key | tuple[Key, ...]) -> tuple[float,
     s = scheme_of(solution)
     if not isinstance(s, DarcyScheme):
         raise InputError(f"flux_bounds needs Darcy flow, not {type(s.model).__name__}")
+    require_assumptions(s)
     values = [patch.condition.value for patch in s.on(Pressure)]
     loads = s.model.force, s.model.source, *(patch.condition.value for patch in s.on(Flux))
     if not (all(map(is_literal, values)) and len(set(values)) == 2 and all(map(is_zero, loads))):
@@ -46,7 +47,6 @@ def flux_bounds(solution: Solution, part: Key | tuple[Key, ...]) -> tuple[float,
     else:
         raise InputError(f"{part!r} must be all of the boundary with one of the two pressures")
     [drop] = (value - here for value in set(values) - {here})
-    require_assumptions(s)
 
     # The exact flux times the drop is the dissipation. It is the least among continuous pressures
     # with this drop, and among velocities without divergence that carry the exact flux.

@@ -1,8 +1,9 @@
 """What the models of flow through a porous medium share."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
-from mixedflows.conditions import Flux, Pressure
+from mixedflows.conditions import Condition, Flux, Pressure
 from mixedflows.data.values import Range, check
 from mixedflows.models.base import Model
 
@@ -11,7 +12,7 @@ from mixedflows.models.base import Model
 class PorousModel(Model):
     """A model of flow through a medium with a permeability."""
 
-    conditions = (Flux, Pressure)
+    conditions: ClassVar[tuple[type[Condition], ...]] = (Flux, Pressure)
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -7,10 +7,14 @@ import ufl
 from ufl import div, dot, grad
 
 from mixedflows.conditions import Flux, Patch, Pressure
-from mixedflows.estimators.residuals import Residuals, curl_squared, harmonic
+from mixedflows.estimators.porous.metric import Metric
+from mixedflows.estimators.residuals import Residuals
 from mixedflows.fem import forms
 from mixedflows.fem.forms import Expr, square, tangential
 from mixedflows.schemes.porous.base import Porous
+
+KINK_WEIGHT = 1 / 90
+"""At degree 1, this makes the term of a kink the error of a parabola's best linear fit."""
 
 
 def residuals(s: Porous) -> Residuals:
@@ -38,15 +42,26 @@ def flux(s: Porous) -> list[tuple[Patch, Expr]]:
     return [(p, (p.value - dot(s.velocity, s.n)) ** 2) for p in s.on(Flux)]
 
 
-def scaled_terms(s: Porous, r: Residuals, gradient: Expr, alpha: Expr) -> dict[str, ufl.Form]:
-    """Weigh by 1 / alpha how far r is from a gradient, and by alpha what u misses of its data."""
-    cell, facet = r.scaled_weights
+def scaled_terms(s: Porous, r: Residuals, gradient: Expr, alike: Expr = 1) -> dict[str, ufl.Form]:
+    """Weigh by 1 / alpha how far r is from a gradient, and by alpha what u misses of its data.
+
+    Args:
+        s: The scheme.
+        r: Its residuals.
+        gradient: What it makes of the pressure's gradient.
+        alike: One on the facets with the same equations on both sides, and zero on the others.
+    """
+    metric, order, (cell, facet) = Metric(r, s.mobility), s.degree + 1, r.scaled_weights
+    jump = facet * metric.jump(gradient)
+    if s.degree % 2:
+        jump += alike * forms.constant(s.mesh, KINK_WEIGHT / order**4) * metric.kink(gradient)
     return {
-        "mass": r.cells(alpha * (r.h / (ufl.pi * (s.degree + 1))) ** 2 * mass(s), s.source),
-        "curl": r.cells(cell / alpha * curl_squared(gradient)),
-        "jump": r.facets(facet * harmonic(1 / alpha) * r.tangential_jump(gradient)),
+        "mass": r.cells(metric.longest / (ufl.pi * order) ** 2 * mass(s), s.source),
+        "curl": r.cells(cell / r.h**2 * metric.curl(gradient)),
+        "jump": r.facets(jump),
         "boundary_gradient": r.boundary(
-            (patch, 2 * facet / alpha * f) for patch, f in boundary_gradient(s, gradient)
+            (p, 2 * facet * metric.along(gradient - grad(s.boundary_pressure(p))))
+            for p in s.on(Pressure)
         ),
-        "flux": r.boundary((patch, facet * alpha * f) for patch, f in flux(s)),
+        "flux": r.boundary((patch, facet * s.isotropic_alpha * f) for patch, f in flux(s)),
     }

@@ -90,7 +90,7 @@ def scaled(s: CoupledScheme) -> Estimate:
     cell, facet = r.scaled_weights
     lesser = ufl.min_value(alpha * cell, s.nu)
     jumps = harmonic(lesser / cell) * velocity_jump(s, r) + harmonic(s.nu) * vorticity_jump(s)
-    terms = shared.scaled_terms(s, r, s.pressure_gradient, alpha) | {
+    terms = shared.scaled_terms(s, r, s.pressure_gradient, 1 - ufl.jump(s.chi) ** 2) | {
         "vorticity": r.cells(lesser * vorticity(s) + s.nu * cell * vorticity_divergence(s)),
         "vorticity_jump": r.facets(facet * jumps),
         "boundary_vorticity": boundary_vorticity(s, r, facet * s.nu, facet * s.nu**2 / alpha),

@@ -3,10 +3,12 @@
 import ufl
 from ufl import grad
 
-from mixedflows.conditions import Flux
+from mixedflows.conditions import Flux, Patch
 from mixedflows.estimators.estimate import Estimate, estimator
 from mixedflows.estimators.porous import base as shared
-from mixedflows.estimators.residuals import Residuals, curl_squared
+from mixedflows.estimators.porous.metric import TINY, Metric
+from mixedflows.estimators.residuals import CELL_WEIGHT, Residuals, curl_squared
+from mixedflows.fem import forms
 from mixedflows.fem.forms import square, tangential
 from mixedflows.schemes.porous.darcy import DarcyScheme, MultiplierScheme
 
@@ -27,7 +29,27 @@ def theta_terms(s: DarcyScheme, r: Residuals) -> dict[str, ufl.Form]:
         "boundary_gradient": slope,
         "boundary_pressure": value,
         "flux": r.boundary(shared.flux(s)),
+        **(
+            {"leak": r.boundary((p, scale * square(leak(s, p))) for p in s.leaks)}
+            if s.leaks
+            else {}
+        ),
     }
+
+
+def leak(s: DarcyScheme, patch: Patch) -> ufl.core.expr.Expr:
+    """(r - grad p_L)_t, where p_L is the potential that drives u.n through a leaky boundary."""
+    inside = s.boundary_pressure(patch) + s.leak_drop(patch)
+    return tangential(s.pressure_gradient - grad(inside), s.n)
+
+
+def scaled_leak(s: DarcyScheme, r: Residuals, patch: Patch) -> ufl.core.expr.Expr:
+    """Weigh that as a given pressure's residual, or as the layer's own flow if that is cheaper."""
+    slope, (_, facet) = leak(s, patch), r.scaled_weights
+    order = forms.constant(s.mesh, s.degree + 1)
+    in_medium = 2 * facet * Metric(r, s.mobility).along(slope)
+    in_layer = CELL_WEIGHT / order**3 * r.h_facet * square(slope)  # Times the conductance.
+    return in_medium * (in_layer / (in_layer + s.leaks[patch] * in_medium + TINY))
 
 
 def multiplier_gradient(s: MultiplierScheme) -> ufl.core.expr.Expr:
@@ -58,7 +80,7 @@ def theta_with_multiplier(s: MultiplierScheme) -> Estimate:
 def scaled(s: DarcyScheme) -> Estimate:
     """Estimate the error in the energy norm."""
     r, alpha = shared.residuals(s), s.isotropic_alpha
-    terms = shared.scaled_terms(s, r, s.pressure_gradient, alpha)
+    terms = shared.scaled_terms(s, r, s.pressure_gradient)
     cell, facet = r.scaled_weights
     if s.model.barus:  # The error of p then acts on the flow as a force.
         coupling = s.gamma**2 * square(s.force) / alpha
@@ -66,4 +88,7 @@ def scaled(s: DarcyScheme) -> Estimate:
     if isinstance(s, MultiplierScheme):
         slope = 2 * facet / alpha * multiplier_gradient(s)
         terms["multiplier_gradient"] = r.boundary((patch, slope) for patch in s.on(Flux))
-    return r.estimate(**terms)
+    if s.leaks:
+        terms["leak"] = r.boundary((patch, scaled_leak(s, r, patch)) for patch in s.leaks)
+    wells = {} if s.wells is None else {"wells": s.wells.unresolved}
+    return Estimate.from_squares(s, r.evaluate(**terms) | wells)

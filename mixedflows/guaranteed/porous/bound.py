@@ -14,7 +14,7 @@ import ufl
 from numpy.typing import NDArray
 from ufl import div, dot, grad, inner
 
-from mixedflows.conditions import Flux, Pressure
+from mixedflows.conditions import Flux, Leaky, Pressure
 from mixedflows.estimators.estimate import Estimate, estimator
 from mixedflows.estimators.residuals import Residuals
 from mixedflows.exceptions import InputError
@@ -42,6 +42,11 @@ def require_assumptions(s: DarcyScheme) -> None:
     model = s.model
     if model.barus:
         raise InputError("guaranteed bounds need linear Darcy flow, with barus = 0")
+    if model.wells or s.on(Leaky):
+        raise InputError(
+            "guaranteed bounds take no Well and no Leaky boundary; adapt with a goal estimates "
+            "the error of a flux or a pressure there"
+        )
     assumptions.require_straight(s)
     if s.split:
         raise InputError("guaranteed bounds need the flux to hold on each facet: use no multiplier")

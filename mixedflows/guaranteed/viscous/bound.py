@@ -17,8 +17,9 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from mixedflows.conditions import Patch
+from mixedflows.data.grid import Grid
 from mixedflows.data.sampler import Sampler
-from mixedflows.data.values import Data, Grid, is_literal
+from mixedflows.data.values import Data, is_literal
 from mixedflows.domain import geometry
 from mixedflows.estimators.estimate import Estimate, estimator
 from mixedflows.exceptions import InputError

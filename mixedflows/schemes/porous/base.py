@@ -18,7 +18,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from ufl import div, dot, inner
 
-from mixedflows.conditions import Flux, Patch, Pressure
+from mixedflows.conditions import Flux, Leaky, Patch, Pressure
 from mixedflows.data.values import Data, Range
 from mixedflows.domain.domain import Domain
 from mixedflows.exceptions import InputError
@@ -30,13 +30,16 @@ from mixedflows.schemes.base import Scheme
 from mixedflows.schemes.pieces import require_in_every_piece
 from mixedflows.schemes.porous.macro import Split
 
+OPEN = Pressure, Leaky
+"""The conditions that fix the level of the pressure."""
+
 
 class Porous[M: PorousModel](Scheme[M]):
     """The terms above. With `method="multiplier"`, on the regular refinement of the user's domain.
 
     Attributes:
         alpha: The viscosity over the permeability, a scalar or a tensor.
-        mobility: Its inverse.
+        mobility: The inverse of alpha.
         split: The user's domain and its refinement, for the multiplier method.
         imbalance: What quadrature leaves over of a closed domain's sources, in unit volume. It is
             taken off the source evenly.
@@ -71,7 +74,7 @@ class Porous[M: PorousModel](Scheme[M]):
     @cached_property
     def closed(self) -> bool:
         """Whether no condition fixes the level of the pressure."""
-        return not self.on(Pressure)
+        return not self.on(*OPEN)
 
     @property
     def velocity(self) -> Expr:
@@ -84,7 +87,7 @@ class Porous[M: PorousModel](Scheme[M]):
         return forms.constant(self.mesh, 0)
 
     def boundary_pressure(self, patch: Patch) -> Expr:
-        """Return the value of the unknown p where the pressure is given."""
+        """Return the value of the unknown p where the pressure is given, or beyond a leak."""
         return patch.value
 
     @property
@@ -109,7 +112,7 @@ class Porous[M: PorousModel](Scheme[M]):
         """(f, v) - (s, q) - <p_D, v.n>_D."""
         load = inner(self.force, v) * self.force_dx
         load -= (self.source - self.imbalance) * q * self.dx(2 * self.degree, self.source)
-        for patch in self.on(Pressure):
+        for patch in self.on(*OPEN):
             load -= self.boundary_pressure(patch) * dot(v, self.n) * patch.ds(degree=self.fine)
         return load
 
@@ -152,14 +155,14 @@ class Porous[M: PorousModel](Scheme[M]):
 
     def prepare(self) -> None:
         """Refuse a problem with no solution or many; set the Dirichlet data and the first guess."""
-        require_in_every_piece(self.domain, self.on(Pressure), "a Pressure")
+        require_in_every_piece(self.domain, self.on(*OPEN), "a Pressure")
         self.impose_dirichlet_data()
         if self.closed:
             self._balance()
             return
         # Only differences of pressure drive the flow. Starting from the boundary's level keeps a
         # large common level out of the residual that the solver's tolerance refers to.
-        pieces = [(self.boundary_pressure(p), p.ds(degree=self.fine)) for p in self.on(Pressure)]
+        pieces = [(self.boundary_pressure(p), p.ds(degree=self.fine)) for p in self.on(*OPEN)]
         level, area = self.integrate(
             level=sum(value * ds for value, ds in pieces), area=sum(1 * ds for _, ds in pieces)
         ).values()
@@ -185,7 +188,7 @@ class Porous[M: PorousModel](Scheme[M]):
 
     @override
     def accuracy_warnings(self) -> Iterator[str]:
-        yield from diagnostics.force_along_constant_pressure(self, self.on(Pressure))
+        yield from diagnostics.force_along_constant_pressure(self, self.on(*OPEN))
 
     @override
     def by_marked_cell(self, indicators: NDArray) -> NDArray:

@@ -17,8 +17,8 @@ import ufl
 from dolfinx import fem
 from ufl import div, dot, grad, inner
 
-from mixedflows.conditions import Condition, Flux, Patch, Pressure
-from mixedflows.data.values import is_zero
+from mixedflows.conditions import Condition, Flux, Leaky, Patch, Pressure
+from mixedflows.data.values import Derived, Range, is_zero
 from mixedflows.domain.domain import Domain
 from mixedflows.exceptions import ConvergenceError, InputError
 from mixedflows.fem import forms
@@ -32,6 +32,7 @@ from mixedflows.schemes.base import Recipe, size
 from mixedflows.schemes.porous.barus import BarusLaw
 from mixedflows.schemes.porous.base import Porous
 from mixedflows.schemes.porous.multiplier import CoarseMultiplier
+from mixedflows.schemes.porous.wells import WellSource
 from mixedflows.solvers.driver import Solver
 from mixedflows.solvers.problem import Options, Problem, Statistics
 
@@ -47,13 +48,49 @@ class DarcyScheme(Porous[Darcy]):
         self.gamma = self.law.gamma
 
     @cached_property
+    def wells(self) -> WellSource | None:
+        """The source of the wells, if there are any."""
+        return WellSource(self, self.model.wells, self.mobility) if self.model.wells else None
+
+    @cached_property
     @override
     def source(self) -> Expr:
-        return self.data("source", self.model.source)
+        spread = self.data("source", self.model.source)
+        return spread if self.wells is None else spread + self.wells.density
+
+    @cached_property
+    def leaks(self) -> dict[Patch, Expr]:
+        """The resistance, one over the conductance, of each leaky piece of the boundary."""
+        name, allowed = "the conductance of Leaky", Range.POSITIVE_OR_INFINITE
+        return {
+            patch: 1 / self.data(name, patch.condition.conductance, 0, allowed, sides=patch.sides)
+            for patch in self.patches
+            if isinstance(patch.condition, Leaky)
+        }
 
     @override
     def boundary_pressure(self, patch: Patch) -> Expr:
-        return self.law.potential(patch.value)
+        return self.law.potential(self._outer_pressure(patch))
+
+    def _outer_pressure(self, patch: Patch) -> Expr:
+        given = patch.condition.value
+        if patch in self.leaks and isinstance(given, Derived):
+            return patch.value - self.leaks[patch] * dot(self.exact(given.exact)[0], self.n)
+        return patch.value
+
+    def leak_drop(self, patch: Patch) -> Expr:
+        """Return by how much p exceeds the potential beyond a leak, to drive u.n through it."""
+        drop = self.leaks[patch] * dot(self.u, self.n)
+        if not self.model.barus:
+            return drop
+        return ufl.exp(-self.gamma * self._outer_pressure(patch)) * self.law.potential(drop)
+
+    def dissipation(self, u: Expr, dx: ufl.Measure) -> ufl.Form:
+        """(alpha u, u) + <u.n / conductance, u.n>: the square of the energy norm."""
+        form = inner(self.alpha * u, u) * dx
+        for patch, resistance in self.leaks.items():
+            form += resistance * dot(u, self.n) ** 2 * patch.ds(degree=self.fine)
+        return form
 
     @property
     def pressure_gradient(self) -> Expr:
@@ -67,6 +104,8 @@ class DarcyScheme(Porous[Darcy]):
     def operator(self, v: Expr, q: Expr, p: Expr) -> ufl.Form:
         """Return the left-hand sides, with the given potential in the Barus term."""
         operator = self.drag_term(v) + self.divergence_terms(v, q)
+        for patch in self.leaks:
+            operator += self.leak_drop(patch) * dot(v, self.n) * patch.ds(degree=self.fine)
         return operator + self.barus_term(p, v) if self.model.barus else operator
 
     @override
@@ -149,12 +188,14 @@ class DarcyScheme(Porous[Darcy]):
             "force": ufl.exp(self.gamma * pressure) * self.alpha * u + grad(pressure),
             "source": div(u),
             Pressure: pressure,
+            Leaky: pressure,  # Less the drop across the layer, which each patch takes off.
             Flux: dot(u, self.n),
         }
 
     @override
     def energy(self) -> float:
-        return self.norms(energy=self.drag_term(self.u))["energy"]
+        dx = self.dx(2 * self.degree + 2, self.alpha)
+        return self.norms(energy=self.dissipation(self.u, dx))["energy"]
 
     @override
     def errors(self, exact: Exact) -> dict[str, float]:
@@ -165,7 +206,7 @@ class DarcyScheme(Porous[Darcy]):
             pressure=(pressure - self.law.pressure(self.p)) ** 2 * dx,
             transformed_pressure=(self.paper_scale * (self.law.potential(pressure) - self.p)) ** 2
             * dx,
-            energy=inner(self.alpha * error, error) * dx,
+            energy=self.dissipation(error, dx),
         )
         if trouble := self.law.without_inverse(self.p):
             warn(self.mesh.comm, f"the error of the pressure counts as infinite: {trouble}")
@@ -226,6 +267,11 @@ class MultiplierScheme(DarcyScheme):
         super().__init__(model, domain, degree, method)
         if not self.on(Flux):
             raise InputError("the multiplier method needs a Flux condition on part of the boundary")
+        if model.barus and self.leaks:
+            raise InputError(
+                "a Leaky boundary with barus is nonlinear, which the multiplier method cannot "
+                "solve; leave out method='multiplier'"
+            )
         assert self.split is not None
         facets = np.sort(np.concatenate([patch.facets for patch in self.on(Flux)]))
         given = [(patch.sides, self.boundary_pressure(patch)) for patch in self.on(Pressure)]
