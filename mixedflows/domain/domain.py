@@ -215,6 +215,11 @@ class Domain:
         new.__dict__.update(self.__dict__)
         return new
 
+    def __del__(self) -> None:
+        # mpi4py deadlocks if a communicator is freed while an exception is being raised, as in
+        # `rectangle(1, 1).with_shape(part, 1 / 0)`. In here, Python has set the exception aside.
+        self.__dict__.clear()
+
     def __reduce__(self) -> tuple[Callable, tuple]:
         require_serial(self.comm, "Domain")
         return _unpickled, (in_input_order(self._record.to_raw(), self.mesh), self._record.shapes)
