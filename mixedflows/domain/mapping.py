@@ -139,26 +139,35 @@ def overhang(mesh: Mesh) -> float:
     return float(np.linalg.norm(offsets - straight, axis=2).max(initial=0))
 
 
-def _locate_in_bent(
-    mesh: Mesh, among: NDArray, points: NDArray, padding: float
-) -> tuple[NDArray, NDArray[np.int32]]:
-    """Invert the map by Newton's method, from where the point lies in the straight cell."""
-    d = mesh.topology.dim
-    numbers, cells, reference = _candidates(mesh, among, points, padding + overhang(mesh))
-    bulge = bulges(mesh, cells)
-    near = barycentric(reference).min(axis=1) > -2 * bulge.max(axis=1)
-    numbers, cells, reference, bulge = numbers[near], cells[near], reference[near], bulge[near]
-    offsets = _offsets(mesh, cells)
-    target = points[numbers, :d] - geometry.corners(mesh, d, cells)[:, 0]
+def pull_back(mesh: Mesh, cells: NDArray, points: NDArray) -> tuple[NDArray, NDArray]:
+    """Return the reference coordinates of one point in each of some cells, and dx/dX there.
+
+    Newton's method starts from where the point lies in the straight cell. DOLFINx starts at a
+    vertex, and fails from there in a strongly curved cell. A point far outside gets NaN.
+    """
+    d, offsets = mesh.topology.dim, _offsets(mesh, cells)
+    target = points[:, :d] - geometry.corners(mesh, d, cells)[:, 0]
+    reference = np.linalg.solve(offsets[:, 1 : d + 1].mT, target[..., None])[..., 0]
     for _ in range(NEWTON_STEPS):
         table = np.einsum("jcn,cni->cij", _basis(mesh, reference), offsets)
         step = np.linalg.solve(table[..., 1:], (target - table[..., 0])[..., None])[..., 0]
         reference = np.clip(reference + step, -0.5, 1.5)
         if (settled := np.abs(step).max(axis=1) < INSIDE).all():
             break
+    return np.where(settled[:, None], reference, np.nan), table[..., 1:]
+
+
+def _locate_in_bent(
+    mesh: Mesh, among: NDArray, points: NDArray, padding: float
+) -> tuple[NDArray, NDArray[np.int32]]:
+    numbers, cells, reference = _candidates(mesh, among, points, padding + overhang(mesh))
+    bulge = bulges(mesh, cells)
+    near = barycentric(reference).min(axis=1) > -2 * bulge.max(axis=1)
+    numbers, cells, bulge = numbers[near], cells[near], bulge[near]
+    reference, _ = pull_back(mesh, cells, points[numbers])
     first, second = geometry.facet_cells(mesh, geometry.cell_facets(mesh)[cells].ravel()).T
     slack = INSIDE + WALL_SLACK * bulge * (first == second).reshape(bulge.shape)
-    inside = settled & (barycentric(reference) > -slack).all(axis=1)
+    inside = (barycentric(reference) > -slack).all(axis=1)
     return numbers[inside], cells[inside]
 
 

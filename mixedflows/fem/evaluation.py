@@ -38,7 +38,7 @@ def values_at(function: fem.Function, points: NDArray) -> tuple[NDArray, NDArray
     received = comm.alltoall([points[numbers] for numbers in asked])
     here = np.concatenate(received)
     numbers, cells = mapping.locate(mesh, here, padding)
-    values = function.eval(here[numbers], cells).reshape(-1, size)
+    values = values_in(function, cells, here[numbers])
     answers = np.zeros((len(here), size + 1))
     np.add.at(answers, numbers, np.column_stack([values, np.ones(len(values))]))
     replies = comm.alltoall(np.split(answers, np.cumsum([len(r) for r in received])[:-1]))
@@ -46,6 +46,23 @@ def values_at(function: fem.Function, points: NDArray) -> tuple[NDArray, NDArray
     for numbers, reply in zip(asked, replies, strict=True):
         sums[numbers] += reply
     return sums[:, :-1] / np.maximum(sums[:, -1:], 1), sums[:, -1] > 0
+
+
+def values_in(function: fem.Function, cells: NDArray, points: NDArray) -> NDArray:
+    """Evaluate a function at one point in each of some local cells; return (points, components)."""
+    space, mesh = function.function_space, function.function_space.mesh
+    block, element = space.dofmap.bs, space.element
+    packed = block not in {1, space.value_size}  # As the entries of a symmetric tensor are.
+    if not mapping.is_curved(mesh) or packed or not len(cells):
+        return function.eval(points, cells).reshape(-1, space.value_size)
+    coefficients = function.x.array.reshape(-1, block)[space.dofmap.list[cells]]
+    if element.needs_dof_transformations:
+        mesh.topology.create_entity_permutations()
+        element.Tt_apply(coefficients.ravel(), mesh.topology.get_cell_permutation_info()[cells], 1)
+    reference, slopes = mapping.pull_back(mesh, cells, points)
+    values = coefficients.mT @ element.basix_element.tabulate(0, reference)[0]
+    jacobians = np.ascontiguousarray(slopes), np.linalg.det(slopes), np.linalg.inv(slopes)
+    return element.basix_element.push_forward(values, *jacobians).reshape(len(cells), -1)
 
 
 def point_weight(mesh: Mesh, point: NDArray, degree: int) -> tuple[Expr, NDArray[np.int32]]:
@@ -62,11 +79,9 @@ def point_weight(mesh: Mesh, point: NDArray, degree: int) -> tuple[Expr, NDArray
         raise InputError(f"the point {geometry.describe(point)} lies outside the domain")
     space = forms.dg_space(mesh, degree, modal=True)  # Its basis is orthonormal.
     weight = fem.Function(space)
-    for cell in cells:
-        nodes = x[mesh.geometry.dofmaps[0][cell], :d]
-        reference = mesh.geometry.cmaps[0].pull_back(point[None] - nodes[0], nodes - nodes[0])
-        basis = space.element.basix_element.tabulate(0, reference).ravel()
-        weight.x.array[space.dofmap.list[cell]] = basis / count
+    reference, _ = mapping.pull_back(mesh, cells, point[None])
+    basis = space.element.basix_element.tabulate(0, reference)[0, :, :, 0]
+    weight.x.array[space.dofmap.list[cells]] = basis / count
     return weight / abs(ufl.JacobianDeterminant(mesh)), np.sort(cells)
 
 
@@ -102,7 +117,7 @@ def _nearest_values(function: fem.Function, points: NDArray) -> NDArray:
         if not len(centres):
             return np.full((len(asked), size + 1), np.inf)
         distances, cells = tree.query(asked)
-        return np.column_stack([distances, function.eval(centres[cells], cells).reshape(-1, size)])
+        return np.column_stack([distances, values_in(function, cells, centres[cells])])
 
     replies = np.array(mesh.comm.alltoall([answer(asked) for asked in mesh.comm.allgather(points)]))
     return replies[replies[:, :, 0].argmin(axis=0), np.arange(len(points)), 1:]

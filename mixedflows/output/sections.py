@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from mixedflows.domain import geometry, mapping
 from mixedflows.domain.domain import Domain
 from mixedflows.exceptions import InputError
+from mixedflows.fem.evaluation import values_in
 from mixedflows.parallel import from_root, total
 
 TILES = 60_000
@@ -98,7 +99,7 @@ class Section:
         centres, triangles = (
             mapping.bend(mesh, cells, x) for x in (triangles.mean(axis=1), triangles)
         )
-        values = function.eval(centres, cells).reshape(-1, size)
+        values = values_in(function, cells, centres)
         shown = values[:, 0] if size == 1 else np.linalg.norm(values, axis=1)
         return self.gather(triangles[..., self.axes]), self.gather(shown)
 
