@@ -10,7 +10,7 @@ import numpy as np
 from dolfinx import mesh as dmesh
 from numpy.typing import ArrayLike, NDArray
 
-from mixedflows.domain import geometry
+from mixedflows.domain import geometry, quadratic
 from mixedflows.domain.raw import RawMesh
 from mixedflows.domain.refinement import partitioner
 from mixedflows.domain.tags import Tags
@@ -36,7 +36,11 @@ def distribute(comm: MPI.Comm, points: ArrayLike, cells: ArrayLike) -> dmesh.Mes
 
 
 def gather(
-    mesh: dmesh.Mesh, regions: Tags, parts: Tags, cell_data: Mapping[str, NDArray]
+    mesh: dmesh.Mesh,
+    regions: Tags,
+    parts: Tags,
+    cell_data: Mapping[str, NDArray],
+    shifts: NDArray | None,
 ) -> RawMesh:
     """Collect a mesh on rank 0. The other ranks get one without rows."""
     d, nodes = mesh.topology.dim, mesh.geometry.index_map()
@@ -47,13 +51,15 @@ def gather(
     def collect(rows: NDArray) -> NDArray:
         return np.concatenate(mesh.comm.gather(rows) or [rows[:0]])
 
+    vertices = collect(number[mesh.geometry.dofmaps[0][cells]])
     return RawMesh(
         collect(mesh.geometry.x[: nodes.size_local, :d]),
-        collect(number[mesh.geometry.dofmaps[0][cells]]),
+        vertices,
         replace(regions, codes=collect(regions.codes[cells])),
         collect(number[dmesh.entities_to_geometry(mesh, d - 1, facets)].reshape(-1, d)),
         replace(parts, codes=collect(parts.codes[facets])),
         {name: collect(values[cells]) for name, values in cell_data.items()},
+        shifts=None if shifts is None else quadratic.by_node(collect(shifts[cells]), vertices),
     )
 
 
@@ -69,6 +75,7 @@ def in_input_order(raw: RawMesh, mesh: dmesh.Mesh) -> RawMesh:
         regions=replace(raw.regions, codes=raw.regions.codes[cells]),
         facets=number[raw.facets],
         cell_data={name: values[cells] for name, values in raw.cell_data.items()},
+        shifts=raw.shifts and replace(raw.shifts, nodes=number[raw.shifts.nodes]),
     )
 
 

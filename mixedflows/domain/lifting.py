@@ -16,7 +16,7 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from mixedflows.domain import geometry, mapping, refinement
+from mixedflows.domain import geometry, mapping, quadratic, refinement
 from mixedflows.domain.refinement import Projection
 from mixedflows.exceptions import InputError
 from mixedflows.parallel import maximum, synchronize, total
@@ -35,7 +35,7 @@ BATCH = 1000
 
 
 def lift(
-    straight: Mesh, order: int, shapes: Sequence[tuple[NDArray, Projection]]
+    straight: Mesh, order: int, shapes: Sequence[tuple[NDArray, Projection]], shifts: NDArray | None
 ) -> tuple[Mesh, NDArray[np.bool_]] | None:
     """Make cells of some order that follow shapes. Collective.
 
@@ -43,6 +43,7 @@ def lift(
         straight: The mesh, whose topology and numbering the result shares.
         order: The polynomial degree of the cells' maps.
         shapes: The local facets of each curved part, with the projection onto it.
+        shifts: Those of a file's second-order cells, if any, which the shapes then correct.
 
     Returns:
         The mesh, and flags on the local cells that were left straighter so as not to fold. None if
@@ -54,14 +55,16 @@ def lift(
     nodes, x = _Nodes(mesh), mesh.geometry.x[:, :d]
     x[nodes.of_cells] = mapping.push_forward(straight, slice(None), nodes.reference)[..., :d]
     flat, noise = x.copy(), 1e-14 * maximum(mesh.comm, np.abs(x))
+    if shifts is not None:
+        x[nodes.of_cells] += quadratic.at(shifts, nodes.reference)
     on_shapes = [(refinement.nodes_of(mesh, facets), shape) for facets, shape in shapes]
     for dim in range(min(d, order)):
         chosen = [(members[nodes.dims[members] == dim], shape) for members, shape in on_shapes]
         x += nodes.blend(dim, _projected(mesh.comm, x, chosen, noise) - x)
-    shifts = np.abs(x - flat).max(axis=1, initial=0) > noise
-    if not total(mesh.comm, shifts):
+    moved = np.abs(x - flat).max(axis=1, initial=0) > noise
+    if not total(mesh.comm, moved):
         return None
-    straightened = _unfold(straight, nodes, flat, np.flatnonzero(shifts[nodes.of_cells].any(1)))
+    straightened = _unfold(straight, nodes, flat, np.flatnonzero(moved[nodes.of_cells].any(1)))
     for column in x.T:
         column[:] = synchronize(mesh.geometry.index_map(), column)
     return mesh, straightened

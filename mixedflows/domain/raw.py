@@ -10,8 +10,21 @@ from mixedflows.domain.tags import Tags
 
 
 @dataclass(frozen=True, eq=False)
+class Shifts:
+    """What makes straight cells into ones of second order. Nodes that are not listed stay.
+
+    Attributes:
+        nodes: The two ends of an edge for its midpoint, or a vertex twice for itself.
+        values: The vector by which each of these moves.
+    """
+
+    nodes: NDArray[np.int64]
+    values: NDArray[np.float64]
+
+
+@dataclass(frozen=True, eq=False)
 class RawMesh:
-    """A mesh of any straight-sided cells.
+    """A mesh of cells of any shape.
 
     The number of corners tells a cell's kind: in 2D a triangle, a quadrilateral or a polygon; in
     3D a tetrahedron (4), a pyramid (5), a prism (6) or a hexahedron (8), in VTK's order.
@@ -24,6 +37,7 @@ class RawMesh:
         parts: Their groups, with one code for each row of `facets`.
         cell_data: Named values, with one row for each cell; NaN where the file gives none.
         notes: What was changed on the way from the file, for the user to be warned of.
+        shifts: What curves the cells, if they are of second order.
     """
 
     points: NDArray[np.float64]
@@ -33,6 +47,7 @@ class RawMesh:
     parts: Tags
     cell_data: Mapping[str, NDArray[np.float64]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
+    shifts: Shifts | None = None
 
     @property
     def dim(self) -> int:
@@ -48,6 +63,7 @@ class RawMesh:
             self.facets[:0],
             replace(self.parts, codes=self.parts.codes[:0]),
             {name: values[:0] for name, values in self.cell_data.items()},
+            shifts=self.shifts and Shifts(self.shifts.nodes[:0], self.shifts.values[:0]),
         )
 
     def part_codes(self, facets: NDArray) -> NDArray[np.int32]:

@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
-from mixedflows.domain import geometry, lifting, refinement, wrapping
+from mixedflows.domain import geometry, lifting, quadratic, refinement, wrapping
 from mixedflows.domain.distribution import distribute, gather
 from mixedflows.domain.pieces import find_pieces
 from mixedflows.domain.raw import RawMesh
@@ -41,6 +41,7 @@ class Record:
         parts: The groups of facets.
         shapes: The projection onto each curved part.
         values: Named data, with a row for each local cell.
+        shifts: How a file's second-order cells move the nodes of each local cell, if they do.
         ancestry: Where the cells come from, if they come from a refinement.
         connected: Whether the mesh is known to be in one piece.
         straight: The record that this one was lifted from, if any.
@@ -53,6 +54,7 @@ class Record:
     parts: Tags
     shapes: Mapping[Key, Projection] = field(default_factory=dict)
     values: Mapping[str, NDArray[np.float64]] = field(default_factory=dict)
+    shifts: NDArray[np.float64] | None = None
     ancestry: Ancestry | None = None
     connected: bool = False
     straight: "Record | None" = None
@@ -91,11 +93,13 @@ class Record:
         mesh = distribute(comm, raw.points, raw.cells)
         original = mesh.topology.original_cell_index
         values = {name: fetch(comm, rows, original) for name, rows in raw.cell_data.items()}
-        return replace(cls.from_codes(mesh, codes, raw.regions, raw.parts), values=values)
+        shifts = raw.shifts and fetch(comm, quadratic.by_cell(raw.shifts, raw.cells), original)
+        record = cls.from_codes(mesh, codes, raw.regions, raw.parts)
+        return replace(record, values=values, shifts=shifts)
 
     def to_raw(self) -> RawMesh:
         """Collect the mesh on rank 0. The other ranks get one without rows."""
-        return gather(self.mesh, self.regions, self.parts, self.values)
+        return gather(self.mesh, self.regions, self.parts, self.values, self.shifts)
 
     @property
     def codes(self) -> NDArray[np.int32]:
@@ -123,10 +127,17 @@ class Record:
         cells = np.arange(len(self.regions.codes), dtype=np.int32)
         numbers = self.mesh.topology.index_map(mesh.topology.dim).local_to_global(cells)
         ancestry = self.ancestry or Ancestry(weakref.ref(self.mesh), numbers)
+        shifts = None
+        if self.shifts is not None:
+            coarse, fine = (
+                geometry.corners(m, m.topology.dim, slice(None)) for m in (self.mesh, mesh)
+            )
+            shifts = quadratic.restricted(inherited(self.shifts), inherited(coarse), fine)
         return replace(
             self.from_codes(mesh, codes, self.regions, self.parts),
             shapes=self.shapes,
             values={name: inherited(rows) for name, rows in self.values.items()},
+            shifts=shifts,
             ancestry=replace(ancestry, cells=inherited(ancestry.cells)),
             connected=self.pieces[0] == 1,
         )
@@ -136,12 +147,18 @@ class Record:
         fine = self.on(*refinement.split(self.mesh, cells, self.codes))
         for part, projection in self.shapes.items():
             refinement.snap(fine.mesh, fine.facets(part), projection, part)
+        if self.shapes and fine.shifts is not None:  # Those vertices are in place now.
+            snapped = refinement.nodes_of(fine.mesh, fine.facets(tuple(self.shapes)))
+            vertices = np.isin(fine.mesh.geometry.dofmaps[0], snapped)
+            return replace(fine, shifts=quadratic.pinned(fine.shifts, vertices))
         return fine
 
     def lifted(self, order: int) -> Self:
         """Return the same cells, with maps of some order that follow the shapes."""
         shapes = [(self.facets(part), projection) for part, projection in self.shapes.items()]
-        if not shapes or (found := lifting.lift(self.mesh, order, shapes)) is None:
+        if not shapes and self.shifts is None:
+            return self
+        if (found := lifting.lift(self.mesh, order, shapes, self.shifts)) is None:
             return self
         mesh, straightened = found
         connected = self.pieces[0] == 1
@@ -151,8 +168,13 @@ class Record:
 
     @cached_property
     def curved_facets(self) -> NDArray[np.bool_]:
-        """Flags the local facets that have a shape."""
-        return self.parts.mask(tuple(self.shapes))
+        """Flags the local facets that have a shape, or that a file has curved."""
+        if self.straight is not None:
+            return self.straight.curved_facets
+        flags = self.parts.mask(tuple(self.shapes))
+        if self.shifts is not None:
+            flags |= quadratic.curved_facets(self.mesh, self.shifts)
+        return flags
 
     def facets(self, part: Key | tuple[Key, ...]) -> NDArray[np.int32]:
         """Return the local facets of a part or parts."""

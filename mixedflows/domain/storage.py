@@ -16,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mixedflows.domain import limits
-from mixedflows.domain.raw import RawMesh
+from mixedflows.domain.raw import RawMesh, Shifts
 from mixedflows.domain.tags import Tags
 from mixedflows.exceptions import InputError
 from mixedflows.scratch import staged
@@ -26,6 +26,7 @@ VERSION = 1
 
 _MARK = "mixedflows format"
 _DATASETS = {"index", "points", "cells", "facets", "regions", "parts", "region_codes", "part_codes"}
+_OPTIONAL = {"shifted_nodes", "shifts"}
 _TOPOLOGIES = {2: "Polyline", 3: "Triangle", 4: "Tetrahedron"}
 
 
@@ -44,6 +45,7 @@ def to_arrays(raw: RawMesh) -> dict[str, NDArray]:
         "facets": raw.facets,
         "part_codes": raw.parts.codes,
         **{f"cell_data_{i}": values for i, values in enumerate(raw.cell_data.values())},
+        **({"shifted_nodes": raw.shifts.nodes, "shifts": raw.shifts.values} if raw.shifts else {}),
     }
 
 
@@ -57,8 +59,15 @@ def from_arrays(arrays: Mapping[str, NDArray]) -> RawMesh:
         return Tags(noun, arrays[f"{noun}_codes"], table, groups["names"])
 
     data = {name: arrays[f"cell_data_{i}"] for i, name in enumerate(index["cell_data"])}
+    shifts = Shifts(arrays["shifted_nodes"], arrays["shifts"]) if "shifts" in arrays else None
     return RawMesh(
-        arrays["points"], arrays["cells"], tags("region"), arrays["facets"], tags("part"), data
+        arrays["points"],
+        arrays["cells"],
+        tags("region"),
+        arrays["facets"],
+        tags("part"),
+        data,
+        shifts=shifts,
     )
 
 
@@ -166,7 +175,7 @@ def _may_replace(heavy: Path, path: Path) -> bool:
     if not heavy.is_file():
         return True
     with suppress(OSError), h5py.File(heavy) as file:
-        if {key for key in file if not key.startswith("cell_data_")} == _DATASETS:
+        if {key for key in file if not key.startswith("cell_data_")} - _OPTIONAL == _DATASETS:
             return True
     with suppress(ParseError):
         items = parse(path).iter("DataItem") if path.is_file() else ()

@@ -13,6 +13,7 @@ from mixedflows.domain.raw import RawMesh, distinct
 from mixedflows.domain.tags import UNLABELLED, Tags
 from mixedflows.exceptions import InputError
 from mixedflows.readers.contents import KINDS, Block, Contents
+from mixedflows.readers.second_order import edge_shifts, straightening_notes
 from mixedflows.readers.text import integers
 
 SINGLE_PRECISION = 1e-6
@@ -32,11 +33,6 @@ def clean(contents: Contents, *, merge_points: bool | float) -> RawMesh:
     inner, outer = ([b for b in blocks if b.dim == dim] for dim in (d, d - 1))
     cells, facets = _corners(inner, len(contents.points)), _corners(outer, len(contents.points))
     notes = list(contents.notes)
-    if curved := sum(len(b.nodes) for b in inner if b.nodes.shape != b.corners.shape):
-        notes.append(
-            f"{curved} cells of higher order were made straight-sided; "
-            "with_shape lets refinement follow a curved part"
-        )
 
     used = np.zeros(len(contents.points) + 1, dtype=bool)  # The last entry takes the padding.
     used[cells] = True
@@ -69,7 +65,9 @@ def clean(contents: Contents, *, merge_points: bool | float) -> RawMesh:
     first, facet_of = distinct(np.sort(facets[attached], axis=1))
     parts = _tags("part", facet_of, labels[attached], _names(contents, d - 1))
     facets = facets[attached][first] if len(first) else np.empty((0, d), dtype=np.int64)
-    return RawMesh(points, cells, regions, facets, parts, _data(inner, cell_of, axes), tuple(notes))
+    data, shifts = _data(inner, cell_of, axes), edge_shifts(inner, contents.points[:, axes], number)
+    notes += straightening_notes(inner, shifts)
+    return RawMesh(points, cells, regions, facets, parts, data, tuple(notes), shifts)
 
 
 def with_facets(contents: Contents, other: Contents) -> Contents:

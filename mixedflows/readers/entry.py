@@ -53,7 +53,8 @@ def read_mesh(
     """Read a mesh file, with its groups and cell data.
 
     The formats are those of Abaqus, Exodus, FreeFem, Gmsh, MED, Medit, Nastran, OFF, VTK and XDMF.
-    Cells of other shapes or of higher order become straight simplices, with a warning.
+    Cells of other shapes or of higher order become straight simplices, with a warning. The curved
+    edges of second-order triangles, quadrilaterals and tetrahedra are kept, for `solve` to follow.
 
     Args:
         path: The file. Rank 0 reads it.

@@ -65,6 +65,7 @@ def to_simplices(raw: RawMesh) -> RawMesh:
         replace(raw.parts, codes=codes[real]).pruned(),
         {name: values[parent] for name, values in raw.cell_data.items()},
         tuple(notes),
+        raw.shifts,
     )
 
 

@@ -46,7 +46,7 @@ def lifted(model: Model, domain: Refinable, degree: int, method: str | None) -> 
         # sigma = I must stay in the space, and its pull-back has degree (d - 1) (order - 1).
         order = degree // (domain.dim - 1) + 1
     elif not isinstance(model, Flow) and on_curved_part(domain, model.boundary, Slip):
-        order += 1  # The wall's curvature enters the equations.
+        order += 2  # The wall's curvature enters the equations, and is two orders less accurate.
     record = record_of(domain).lifted(order)
     return domain if record is record_of(domain) else domain_of(record)
 
@@ -68,11 +68,19 @@ def fold_warnings(scheme: Scheme) -> Iterator[str]:
         )
 
 
-def polygon_warnings(domain: Refinable) -> Iterator[str]:
+def polygon_warnings(domain: Refinable, curved: bool) -> Iterator[str]:
     """Say where a tolerance was met on a polygon that seems to stand for a curve. Collective."""
     if not isinstance(domain, Domain):
         return
     record = record_of(domain)
+    if not curved and record.shifts is not None:  # Unlike a shape, these move no new vertex.
+        unseen = record.curved_facets & ~record.parts.mask(tuple(record.shapes))
+        unseen &= record.exterior | (record.parts.codes > 0)
+        if place := geometry.describe_first(domain.mesh, domain.dim - 1, np.flatnonzero(unseen)):
+            yield (
+                f"the mesh file has curved cells, as at {place}, but the tolerance is met for "
+                "their polygon, whose flow may differ by far more. Pass curved=True"
+            )
     found = find_polygon(record, ~record.curved_facets)
     if place := geometry.describe_first(domain.mesh, domain.dim - 1, np.flatnonzero(found)):
         parts = [key for key in domain.parts if total(domain.comm, record.parts.mask(key) & found)]
