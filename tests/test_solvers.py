@@ -13,7 +13,7 @@ import mixedflows as mf
 from mixedflows.fem import forms
 from mixedflows.parallel import total
 from mixedflows.solution import discretize
-from mixedflows.solvers import choice, petsc
+from mixedflows.solvers import choice, forecast, petsc
 from mixedflows.solvers.assembled import Assembled
 from mixedflows.solvers.driver import Solver
 from mixedflows.solvers.problem import Options, Picard, Problem
@@ -61,6 +61,7 @@ def test_iterations_hardly_grow_with_the_mesh():
 @pytest.mark.parallel
 def test_auto_logs_its_choice_and_falls_back_aloud(monkeypatch, caplog):
     monkeypatch.setattr(choice, "MULTIGRID_FROM", 100)
+    monkeypatch.setattr(forecast, "BREAK_EVEN", 0)
     domain, stalling = unit(3, 3), {"reduced_ksp_max_it": 2}
     with caplog.at_level("INFO", "mixedflows"), warns("falling back to a direct solver"):
         solution = mf.solve(STOKES, domain, petsc_options=stalling)

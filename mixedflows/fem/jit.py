@@ -43,7 +43,7 @@ class Entities:
 
 def compile_forms(mesh: Mesh, forms: Sequence[ufl.Form]) -> list[CompiledForm]:
     """Compile forms into one module. Collective."""
-    forms = [_with_distinct_labels(form) for form in forms]
+    forms = [with_distinct_labels(form) for form in forms]
     key = hashlib.sha1("".join(form.signature() for form in forms).encode()).hexdigest()
 
     def build(options: dict[str, Any]) -> None:
@@ -55,7 +55,7 @@ def compile_forms(mesh: Mesh, forms: Sequence[ufl.Form]) -> list[CompiledForm]:
     return [CompiledForm(f, k, module, "", np.float64) for f, k in zip(forms, kernels, strict=True)]
 
 
-def _with_distinct_labels(form: ufl.Form) -> ufl.Form:
+def with_distinct_labels(form: ufl.Form) -> ufl.Form:
     """Renumber the measures whose label an earlier one of the form has taken for other entities.
 
     New labels follow the order of the integrals, so they are the same on every rank and run.
@@ -78,6 +78,19 @@ def _with_distinct_labels(form: ufl.Form) -> ufl.Form:
     return ufl.Form(integrals) if renumbered else form
 
 
+def subdomains(form: ufl.Form) -> dict[fem.IntegralType, list[tuple[int, NDArray]]]:
+    """List the entities of a form's measures, whose labels must be distinct, as DOLFINx wants."""
+    kinds: dict[fem.IntegralType, dict[int, NDArray]] = {}
+    for integral in form.integrals():
+        kind, data = fem.IntegralType[integral.integral_type()], integral.subdomain_data()
+        labels, found = np.ravel(integral.subdomain_id()).tolist(), kinds.setdefault(kind, {})
+        if isinstance(data, Entities):
+            found[labels[0]] = data.indices.ravel()
+        elif labels != ["everywhere"]:
+            found.update(get_integration_domains(kind, data, labels))
+    return {kind: sorted(found.items()) for kind, found in kinds.items()}
+
+
 def bind(
     mesh: Mesh,
     compiled: CompiledForm,
@@ -86,19 +99,11 @@ def bind(
 ) -> fem.Form:
     """Attach to a compiled form its data and, unless others are given, its own spaces."""
     form = compiled.ufl_form
-    subdomains: dict[fem.IntegralType, dict[int, NDArray]] = {}
-    for integral in form.integrals():
-        kind, data = fem.IntegralType[integral.integral_type()], integral.subdomain_data()
-        labels, found = np.ravel(integral.subdomain_id()).tolist(), subdomains.setdefault(kind, {})
-        if isinstance(data, Entities):
-            found[labels[0]] = data.indices.ravel()
-        elif labels != ["everywhere"]:
-            found.update(get_integration_domains(kind, data, labels))
     return fem.create_form(
         compiled,
         list(spaces or (argument.ufl_function_space() for argument in form.arguments())),
         mesh,
-        {kind: list(found.items()) for kind, found in subdomains.items()},
+        subdomains(form),
         {function: function for function in form.coefficients()},
         {constant: constant for constant in form.constants()},
         entity_maps,

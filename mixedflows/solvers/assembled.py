@@ -21,8 +21,10 @@ class Assembled(Jacobian[System]):
 
     def __init__(self, system: System) -> None:
         super().__init__(system)
-        n = len(system.unknowns)
-        bound = {key: system.bind(form) for key, form in system.jacobian.items()}
+        n, spaces = len(system.unknowns), system.spaces
+        bound = {
+            (i, j): system.kernels.bind((i, j), spaces[i], spaces[j]) for i, j in system.jacobian
+        }
         self._forms = [[bound.get((i, j)) for j in range(n)] for i in range(n)]
         self._full = dolfinx.fem.petsc.create_matrix(self._forms)
         self._basis, fixed = _subspace(system)

@@ -27,6 +27,7 @@ class Condensation[S: AlgebraicSystem](ABC):
         scale: The scaling, as for `Jacobian`.
         singular: Whether the nullspace is left in the matrix. Otherwise one dof is pinned.
         definite: Whether the reduced matrix is definite, or nearly so.
+        small: Whether PETSc's own LU of it is faster than MUMPS.
     """
 
     system: S
@@ -34,6 +35,7 @@ class Condensation[S: AlgebraicSystem](ABC):
     scale: NDArray[np.float64]
     singular = True
     definite = True
+    small = False
 
     reuse = 8
     """Old factors are renewed when a linear solve has used them this often."""
@@ -68,6 +70,33 @@ class Condensation[S: AlgebraicSystem](ABC):
     @abstractmethod
     def back_substitution(self, reduced: NDArray, loads: Any) -> NDArray[np.float64]:
         """Return the whole system's solution, given the reduced system's."""
+
+
+class StokesCondensation[S: AlgebraicSystem](Condensation[S]):
+    """A reduction that can leave the system [[A, G], [G^T, 0]], of which `condense` returns A.
+
+    A reduced vector then holds a block of velocities for each owned facet, and after them the
+    amplitude of a constant pressure, the *mode*, in each owned cell.
+
+    Attributes:
+        block: The size of those blocks.
+        mode_size: The amplitudes of a pressure of size one, or zero where it is fixed.
+    """
+
+    block: int
+    mode_size: NDArray[np.float64]
+
+    @abstractmethod
+    def mode_matrix(self) -> PETSc.Mat:
+        """Assemble G."""
+
+    @abstractmethod
+    def mode_mass(self) -> NDArray[np.float64]:
+        """Return the diagonal mass matrix of the modes, over the viscosity."""
+
+    @abstractmethod
+    def hats(self) -> PETSc.Mat:
+        """Assemble as columns the velocities of the vertices' hat functions, along each axis."""
 
 
 class Condensed[C: Condensation](Jacobian):
@@ -149,15 +178,16 @@ class Factorised[C: Condensation](Condensed[C]):
 
     def __init__(self, condensation: C) -> None:
         super().__init__(condensation)
-        self.lag = condensation.lag
+        self.lag, self._definite = condensation.lag, condensation.definite
+        self._small, self._reduced_in_place = condensation.small, False
 
     def __str__(self) -> str:
-        return "factorising solver (MUMPS on the facet unknowns)"
+        return f"factorising solver ({'LU' if self._small else 'MUMPS'} on the facet unknowns)"
 
     @override
     def defaults(self) -> Mapping[str, object]:
         # In a definite matrix, the penalty would only mislead the pivoting.
-        mumps = {"cntl_1": 0 if self.condensation.definite else PIVOT_THRESHOLD}
+        mumps = {"cntl_1": 0 if self._definite else PIVOT_THRESHOLD}
         # In parallel, the need of workspace varies from run to run, often past MUMPS's own 20%.
         mumps["icntl_14"] = 60
         if self.condensation.dim == 2:  # Nested dissection takes longer to find than it saves.
@@ -169,20 +199,52 @@ class Factorised[C: Condensation](Condensed[C]):
     def prepare(self) -> None:
         if not self.stale or not (self.renew or self.applications >= self.condensation.reuse):
             return
-        self.solver.reset()
         self.renew = True
-        matrix = self.condensation.condense()
+        if self.solver.getType() and not self._reduced_in_place:
+            self.solver.reset()  # The old factors go before the new matrix comes.
+        matrix = self.reduced_matrix()
         self.stale = self.renew = False
-        symmetric = self.condensation.definite and self.is_symmetric()
+        if self._reduced_in_place:  # Its symbolic factorisation still holds.
+            return
+        symmetric = self._definite and not self._small and self.is_symmetric()
         matrix.setOption(PETSc.Mat.Option.SPD, symmetric)
+        blocked = matrix.getType().endswith("baij")
+        if blocked and symmetric:
+            matrix = matrix.convert("sbaij", PETSc.Mat())
+            matrix.setOption(PETSc.Mat.Option.SPD, True)
+        self._reduced_in_place = blocked and not symmetric
         self.solver.setOperators(matrix)
-        matrix.destroy()
         self.solver.setType("preonly")
-        self.solver.getPC().setType("none")
-        self.solver.getPC().setType("cholesky" if symmetric else "lu")
-        self.solver.getPC().setFactorSolverType("mumps")
+        pc = self.solver.getPC()
+        pc.setType("none")
+        pc.setType("cholesky" if symmetric else "lu")
+        pc.setFactorSolverType("petsc" if self._small else "mumps")
         self.read_options()
+        PETSc.garbage_cleanup(self.system.comm)
+
+    def reduced_matrix(self) -> PETSc.Mat:
+        """Return the matrix to factorise. One of blocks must be the same object every time."""
+        return self.condensation.condense()
 
     def read_options(self) -> None:
         """Let the user's options change the reduced solver."""
         self.solver.setFromOptions()
+
+
+class SaddleFactorised(Factorised[StokesCondensation]):
+    """A Stokes system factorised as it stands, with pivoting and without a penalty."""
+
+    def __init__(self, condensation: StokesCondensation) -> None:
+        super().__init__(condensation)
+        self._definite = self._small = False
+
+    def __str__(self) -> str:
+        return "factorising solver (MUMPS on the facet unknowns and the cells' pressures)"
+
+    @override
+    def reduced_matrix(self) -> PETSc.Mat:
+        velocities = self.condensation.condense().convert("aij", PETSc.Mat())
+        columns = self.condensation.mode_matrix()
+        pinned = petsc.diagonal(self.system.comm, 1.0 * (self.condensation.mode_size == 0))
+        blocks = [[velocities, columns], [columns.transpose(PETSc.Mat()), pinned]]
+        return petsc.nest(blocks).convert("aij", PETSc.Mat())

@@ -160,19 +160,22 @@ class LinearSolver:
         """
         accuracy, comm = self.accuracy, self.system.comm
         tolerance = max(BLOCK_TOLERANCE, 1000 * rtol)  # The user may have asked for less.
+        target = rtol
         for refined in range(REFINEMENTS):
-            step = self._krylov(-residual, max(rtol, BLOCK_TOLERANCE) if refined else rtol)
+            step = self._krylov(-residual, target)
             change = self.jacobian.expand(step)
             state = state + change
             residual = residual + petsc.apply(self.jacobian.matrix, step)
             left, reference = norm(comm, residual), accuracy.reference
             if not accuracy.solves(left, state, 100 * rtol):
                 raise LinearFailure(f"it left {left / reference:.1e} of the residual")
-            if not refined and left <= tolerance * min(reference, accuracy.weakest(state)):
-                return state
-            if accuracy.settled(change, state, left, tolerance):
+            enough = tolerance * min(reference, accuracy.weakest(state))
+            if (not refined and left <= enough) or accuracy.settled(change, state, left, tolerance):
                 return state
             residual = evaluate(state, residual)
+            if (left := norm(comm, residual)) <= enough:
+                return state
+            target = max(rtol, BLOCK_TOLERANCE, enough / left / 10)
             self.ksp.setTolerances(atol=0)
         raise LinearFailure(
             "the matrix is singular to working precision: each correction still changes the "

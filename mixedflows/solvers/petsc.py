@@ -49,13 +49,16 @@ def vector(comm: MPI.Comm, array: NDArray) -> Iterator[PETSc.Vec]:
         wrapper.destroy()
 
 
-def matrix(comm: MPI.Intracomm, rows: sparse.csr_array, columns: int | None = None) -> PETSc.Mat:
+def matrix(
+    comm: MPI.Intracomm, rows: sparse.csr_array, columns: int | None = None, block: int = 1
+) -> PETSc.Mat:
     """Make a matrix of this rank's rows, with global column numbers. It takes over their arrays.
 
     Args:
         comm: The ranks that hold rows.
         rows: This rank's rows.
         columns: How many of the columns this rank owns. Default: as many as it has rows.
+        block: How many unknowns belong together.
     """
     rows.sort_indices()
     width = rows.shape[0] if columns is None else columns
@@ -70,9 +73,38 @@ def matrix(comm: MPI.Intracomm, rows: sparse.csr_array, columns: int | None = No
         rows.eliminate_zeros()
         rows.indices -= first
         arrays = _arrays(rows.indptr, rows.indices, rows.data), outer
-    result = PETSc.Mat().createAIJWithArrays(size, arrays, comm=comm)
+    result = PETSc.Mat().createAIJWithArrays(size, arrays, bsize=block, comm=comm)
     result.assemble()
     return result
+
+
+def block_matrix(comm: MPI.Intracomm, rows: sparse.csr_array, block: int) -> PETSc.Mat:
+    """Make a square matrix of blocks from this rank's rows. Empty rows get a unit diagonal."""
+    empty, first = np.flatnonzero(np.diff(rows.indptr) == 0), comm.exscan(rows.shape[0]) or 0
+    if len(empty):
+        places = rows.indptr[empty]
+        starts = np.append(0, np.cumsum(np.maximum(np.diff(rows.indptr), 1))).astype(PETSc.IntType)
+        entries = np.insert(rows.data, places, 1), np.insert(rows.indices, places, first + empty)
+        rows = sparse.csr_array((*entries, starts), shape=rows.shape)
+    blocks, size = rows.tobsr((block, block)), (rows.shape[0], None)
+    blocks.sort_indices()
+    result = PETSc.Mat().createBAIJ(
+        (size, size), block, nnz=_room(blocks, first // block), comm=comm
+    )
+    result.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+    numbers = first // block + np.repeat(np.arange(len(blocks.indptr) - 1), np.diff(blocks.indptr))
+    if len(numbers):
+        indices = (np.asarray(x, PETSc.IntType)[:, None] for x in (numbers, blocks.indices))
+        result.setValuesBlockedRCV(*indices, blocks.data.reshape(len(numbers), -1))
+    result.assemble()
+    return result
+
+
+def _room(blocks: sparse.bsr_array, first: int) -> tuple[NDArray, NDArray]:
+    """Count each row's blocks in this rank's columns, and in the others'."""
+    own = (blocks.indices >= first) & (blocks.indices < first + len(blocks.indptr) - 1)
+    here = np.diff(np.append(0, own.cumsum())[blocks.indptr])
+    return here.astype(PETSc.IntType), (np.diff(blocks.indptr) - here).astype(PETSc.IntType)
 
 
 def _arrays(starts: NDArray, columns: NDArray, values: NDArray) -> tuple:
@@ -91,6 +123,43 @@ def apply(operator: PETSc.Mat, array: NDArray, *, transpose: bool = False) -> ND
     with vector(operator.comm, array) as x, vector(operator.comm, result) as y:
         (operator.multTranspose if transpose else operator.mult)(x, y)
     return result
+
+
+@contextmanager
+def temporary[T: PETSc.Object](item: T) -> Iterator[T]:
+    """Free a PETSc object after the block."""
+    try:
+        yield item
+    finally:
+        item.destroy()
+
+
+def preconditioner(operator: PETSc.Mat, prefix: str) -> PETSc.PC:
+    """Make a preconditioner as the options with some prefix say."""
+    pc = PETSc.PC().create(operator.comm)
+    pc.setOptionsPrefix(PREFIX + prefix)
+    pc.setOperators(operator)
+    pc.setFromOptions()
+    return pc
+
+
+def precondition(pc: PETSc.PC, array: NDArray) -> NDArray[np.float64]:
+    """Apply a preconditioner to a vector."""
+    result = np.zeros_like(array)
+    with vector(pc.comm, array) as x, vector(pc.comm, result) as y:
+        pc.apply(x, y)
+    return result
+
+
+def regularized(source: PETSc.Mat, share: float, block: int = 1) -> PETSc.Mat:
+    """Replace a matrix by one with a share more on its diagonal, or one where that was zero."""
+    comm, rows = source.comm.tompi4py(), local_rows(source)
+    first = source.getOwnershipRange()[0]
+    source.destroy()
+    values = rows.diagonal(first) if rows.shape[0] else np.zeros(0)
+    places = np.arange(len(values)), first + np.arange(len(values))
+    added = sparse.csr_array((np.where(values == 0, 1, share * values), places), shape=rows.shape)
+    return matrix(comm, rows + added, block=block)
 
 
 def add_diagonal(target: PETSc.Mat, values: NDArray, *, has_room: bool) -> None:

@@ -1,6 +1,6 @@
 """What a scheme hands to the solvers, and what it gets back."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import ufl
@@ -8,6 +8,7 @@ from dolfinx import fem
 from dolfinx.mesh import EntityMap
 from numpy.typing import NDArray
 from scipy.sparse import csr_array
+from ufl.core.expr import Expr
 
 from mixedflows.exceptions import InputError, listing
 
@@ -25,6 +26,28 @@ class Picard:
 
     weight: fem.Constant
     copies: Mapping[fem.Function, fem.Function]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class FacetVelocity:
+    """The unknowns of a scheme whose velocity has all its components on the facets.
+
+    Any other unknowns are stresses: discontinuous, never fixed, and not coupled to the pressure.
+
+    Attributes:
+        normal: The velocity in H(div). Only its dofs on facets may be fixed.
+        tangential: The tangential velocity, discontinuous on a submesh of all facets.
+        pressure: Discontinuous, in an orthogonal basis that starts with the constant.
+        viscosity: The viscosity.
+        projection: Given a vector and the tests of both velocities, returns the form over all
+            sides whose entries in each cell are the dofs of the vector's trace.
+    """
+
+    normal: fem.Function
+    tangential: fem.Function
+    pressure: fem.Function
+    viscosity: Expr
+    projection: Callable[[Expr, Expr, Expr], ufl.Form]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -52,6 +75,8 @@ class Problem:
             it. Each rank holds the rows of its own dofs.
         continuation: A constant of value 1 that multiplies the nonlinear terms.
         picard: Lets Picard steps lead the way to Newton's method.
+        facet_velocity: Lets the velocity's own dofs on the facets be the reduced unknowns.
+        momentum: Density times velocity, if there is convection. Multigrid needs to know it.
         definite: False if the hybridised matrix is indefinite, and so needs pivoting.
         advice: What to try when a nonlinear solve fails.
         entity_maps: Those of the submeshes that unknowns live on.
@@ -68,6 +93,8 @@ class Problem:
     subspace: tuple[fem.Function, csr_array] | None = None
     continuation: fem.Constant | None = None
     picard: Picard | None = None
+    facet_velocity: FacetVelocity | None = None
+    momentum: Expr | None = None
     definite: bool = True
     advice: str = "try a finer mesh"
     entity_maps: Sequence[EntityMap] = ()

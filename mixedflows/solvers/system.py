@@ -1,24 +1,25 @@
 """A problem as algebra: vectors of this rank's owned dofs, block after block."""
 
-from collections.abc import Mapping
+import logging
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
 
 import numpy as np
 import ufl
 from dolfinx import fem, la
-from dolfinx.fem.forms import CompiledForm
 from numpy.typing import NDArray
-from ufl.algorithms import expand_derivatives
 
-from mixedflows.fem import jit
 from mixedflows.parallel import first_row, maximum
+from mixedflows.solvers.compiled import Derived, operator_kernels, row_kernels
 from mixedflows.solvers.problem import Problem
+from mixedflows.solvers.tabulated.assembly import TabulatedForm
+from mixedflows.solvers.tabulated.graph import UnsupportedError
+from mixedflows.solvers.tabulated.tables import CellDofs
 
 
 class System:
-    """The compiled residual and Jacobian of a problem, and the layout of its vectors.
+    """The residual and Jacobian of a problem, and the layout of its vectors.
 
     Attributes:
         blocks: Where each unknown's owned dofs lie in a vector.
@@ -26,10 +27,9 @@ class System:
         owned: Where the owned dofs lie in a local vector.
         breakable: For each unknown, whether at most two cells share any dof: hybridisation can
             eliminate it.
-        divergences: The form (div v, 1) of each unknown in H(div).
-        mode_weight: The problem's own, by row.
-        jacobian: The compiled blocks that are not zero, by row and column.
-        changing: Those blocks that depend on the state.
+        fluxes: The numbers of the unknowns in H(div).
+        tabulated: The operator, if it is assembled from tables. Otherwise it is compiled.
+        changing: The blocks of the Jacobian that depend on the state, by row and column.
         linear: Whether none does.
     """
 
@@ -55,42 +55,53 @@ class System:
         self.nullspace = self.stack(problem.nullspace)
         self.pressure_mode = self.stack(problem.pressure_mode or problem.cell_mode)
 
-        operator, load = _rows(problem.operator), _rows(problem.load)
-        trials = ufl.TrialFunctions(ufl.MixedFunctionSpace(*self.spaces))
-        derivatives = {
-            (i, j): expand_derivatives(ufl.derivative(row, unknown, trials[j]))
-            for i, row in operator.items()
-            for j, unknown in enumerate(self.unknowns)
-            if unknown in row.coefficients()
-        }
-        jacobian = {key: form for key, form in derivatives.items() if not form.empty()}
+        self.fluxes = [i for i, kind in enumerate(kinds) if kind is ufl.HDiv]
         self._copies = problem.picard.copies if problem.picard else {}
         self._update_copies()
-        changing = {*self.unknowns, *self._copies.values(), problem.continuation}
-        self.changing = {
-            key
-            for key, form in jacobian.items()
-            if not changing.isdisjoint((*form.coefficients(), *form.constants()))
-        }
+
+        varying = [*self.unknowns, *self._copies.values(), problem.continuation]
+        self.tabulated = self._tabulate(problem.operator, self.unknowns, varying)
+        if self.tabulated:
+            self.changing = self.tabulated.changing
+        else:
+            self.changing = {key for key in self.jacobian if self.kernels.holds(key, varying)}
         self.linear = not self.changing
+        if load := self.tabulated and self._tabulate(problem.load):
+            self.load = self.sum_cells(dict(enumerate(load.vectors())))
+        else:  # Loads change more often, so they have a module of their own.
+            self.load = self._assemble(self._rows(row_kernels(self.mesh, problem, problem.load)))
 
-        tests = ufl.TestFunctions(ufl.MixedFunctionSpace(*self.spaces))
-        divergences = {i: ufl.div(v) * ufl.dx for i, v in enumerate(tests) if kinds[i] is ufl.HDiv}
-        weight = {} if problem.mode_weight is None else _rows(problem.mode_weight)
-        rows, self.jacobian, self.divergences, self.mode_weight = self._compile(
-            operator, jacobian, divergences, weight
-        )
-        self._operator = {i: self.bind(row) for i, row in rows.items()}
-        [rows] = self._compile(load)  # Loads change more often, so they have a module of their own.
-        self.load = self._assemble({i: self.bind(row) for i, row in rows.items()})
+    def _tabulate(self, form: ufl.Form, *arguments: Sequence) -> TabulatedForm | None:
+        if self.problem.facet_velocity is None or self.problem.subspace:
+            return None
+        try:
+            return TabulatedForm(form, self.cells, self.spaces, *arguments)
+        except UnsupportedError as error:
+            if self.comm.rank == 0:
+                logging.getLogger("mixedflows").info("compiling a form that holds %s", error)
+            return None
 
-    def _compile(self, *groups: Mapping[Any, ufl.Form]) -> list[dict[Any, CompiledForm]]:
-        compiled = iter(jit.compile_forms(self.mesh, [f for g in groups for f in g.values()]))
-        return [{key: next(compiled) for key in group} for group in groups]
+    @cached_property
+    def cells(self) -> CellDofs:
+        """How the dofs appear in the owned cells."""
+        return CellDofs(self.mesh, self.problem.entity_maps)
 
-    def bind(self, form: CompiledForm) -> fem.Form:
-        """Make a compiled form ready for assembly."""
-        return jit.bind(self.mesh, form, self.problem.entity_maps)
+    @cached_property
+    def kernels(self) -> Derived:
+        """The compiled operator and Jacobian. Collective."""
+        return operator_kernels(self.mesh, self.problem)
+
+    @property
+    def jacobian(self) -> list[tuple[int, int]]:
+        """The compiled blocks that are not zero, by row and column."""
+        return [key for key in self.kernels.kernels if isinstance(key, tuple)]
+
+    @cached_property
+    def _operator(self) -> dict[int, fem.Form]:
+        return self._rows(self.kernels)
+
+    def _rows(self, forms: Derived) -> dict[int, fem.Form]:
+        return {i: forms.bind(i, V) for i, V in enumerate(self.spaces) if i in forms.kernels}
 
     @property
     def state(self) -> NDArray[np.float64]:
@@ -155,8 +166,17 @@ class System:
             scratch.scatter_reverse(la.InsertMode.add)
         return np.concatenate([scratch.array for scratch in self._scratch])[self.owned]
 
+    def sum_cells(self, vectors: Mapping[int, NDArray]) -> NDArray[np.float64]:
+        """Sum the cells' vectors of some unknowns, given by number, into the owned dofs."""
+        local = np.zeros(self.offsets[-1])
+        for i, values in vectors.items():
+            local[self.offsets[i] : self.offsets[i + 1]] = self.cells.sum(self.spaces[i], values)
+        return self.collect(local)
+
     def residual(self) -> NDArray[np.float64]:
         """Assemble the operator less the load, at the present state."""
+        if self.tabulated:
+            return self.sum_cells(dict(enumerate(self.tabulated.vectors()))) - self.load
         return self._assemble(self._operator) - self.load
 
     def _assemble(self, rows: Mapping[int, fem.Form]) -> NDArray[np.float64]:
@@ -166,9 +186,3 @@ class System:
             vector.scatter_reverse(la.InsertMode.add)
             arrays[self.unknowns[i]] = vector.array
         return self.stack(arrays)
-
-
-def _rows(form: ufl.Form) -> dict[int, ufl.Form]:
-    """Split a form by its test functions."""
-    rows = ufl.extract_blocks(form)
-    return {i: row for i, row in enumerate(rows) if row is not None and not row.empty()}

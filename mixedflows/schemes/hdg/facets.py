@@ -64,16 +64,29 @@ class Facets:
         Returns:
             The normal and the tangential part.
         """
-        n, scale, frame = self._n, forms.side_scale(self.mesh), self._frame
-        dual = frame * ufl.inv(frame.T * frame) if self._curved else frame
         spaces = normal_space, self.space
         v, w = map(ufl.TestFunction, spaces)
         loads = [
-            sum(ufl.dot(g, n) * ufl.dot(v, n) * scale * ds for g, ds in values),
-            sum(ufl.dot(g, ufl.dot(dual, w)) / scale * ds for g, ds in values),
+            sum(self._normal_moments(g, v) * ds for g, ds in values),
+            sum(self._tangential_moments(g, w) * ds for g, ds in values),
         ]
         normal, tangential = map(fem.Function, spaces)
         normal.x.array[:], tangential.x.array[:] = forms.assemble(
             self.mesh, loads, [self.entity_map]
         )
         return normal, tangential
+
+    def projection(self, g: Expr, v: Expr, w: Expr) -> ufl.Form:
+        """Return both loads of that projection on all sides, for a vector of degree one."""
+        degree = self.space.ufl_element().degree + 1
+        return (self._normal_moments(g, v) + self._tangential_moments(g, w)) * self.ds(
+            degree=degree
+        )
+
+    def _normal_moments(self, g: Expr, v: Expr) -> Expr:
+        return ufl.dot(g, self._n) * ufl.dot(v, self._n) * forms.side_scale(self.mesh)
+
+    def _tangential_moments(self, g: Expr, w: Expr) -> Expr:
+        frame = self._frame
+        dual = frame * ufl.inv(frame.T * frame) if self._curved else frame
+        return ufl.dot(g, ufl.dot(dual, w)) / forms.side_scale(self.mesh)

@@ -55,7 +55,7 @@ from mixedflows.schemes.base import Scheme
 from mixedflows.schemes.hdg.facets import Facets
 from mixedflows.schemes.hdg.terms import Terms, Velocities
 from mixedflows.schemes.viscous import OPEN, ViscousScheme
-from mixedflows.solvers.problem import Options, Picard, Problem, Statistics
+from mixedflows.solvers.problem import FacetVelocity, Options, Picard, Problem, Statistics
 
 DEGREE = 2
 """The default."""
@@ -210,6 +210,14 @@ class HDGScheme(ViscousScheme[ViscousModel]):
             pressure_mode={} if self.closed and not alone else level,
             continuation=self.laws.share,
             picard=self.picard,
+            facet_velocity=FacetVelocity(
+                normal=self.u,
+                tangential=self.u_hat,
+                pressure=self.p,
+                viscosity=self.laws.viscosity(gradient) * (2 if self.laws.symmetric else 1),
+                projection=self.skeleton.projection,
+            ),
+            momentum=None if self.laws.density is None else self.laws.density * self.u,
             definite=False,
             advice=ADVICE,
             entity_maps=self.entity_maps,

@@ -146,6 +146,7 @@ class Pseudostress[M: ViscousModel](StressScheme[M]):
             cell_mode=self.pressure_mode,
             mode_weight=tr(tau) / viscosity * self.dx(self.degree + 1),
             continuation=self.laws.share,
+            momentum=None if self.laws.density is None else self.laws.density * self.u,
             advice=self.advice,
             entity_maps=self.entity_maps,
         )

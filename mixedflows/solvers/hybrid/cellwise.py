@@ -1,7 +1,5 @@
 """The Jacobian as one dense matrix a cell, without its cells ever being summed."""
 
-from collections.abc import Mapping
-
 import basix
 import numpy as np
 from dolfinx import cpp, fem, la
@@ -10,7 +8,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from mixedflows.domain import geometry
-from mixedflows.fem import jit
+from mixedflows.solvers.compiled import Derived
 from mixedflows.solvers.dense import multiply
 from mixedflows.solvers.jacobian import block_weights
 from mixedflows.solvers.system import System
@@ -53,7 +51,10 @@ class Cellwise:
             else _renumbered(space, local[i], system.offsets[-1])
             for i, space in enumerate(spaces)
         ]
-        self._forms = {key: self._bind(form, *key) for key, form in system.jacobian.items()}
+        self._forms = {
+            (i, j): system.kernels.bind((i, j), self._spaces[i], self._spaces[j])
+            for i, j in system.jacobian
+        }
         blocks = IndexMap(system.comm, self.count)
         pattern = cpp.la.SparsityPattern(system.comm, [blocks, blocks], [self.width, self.width])
         pattern.insert_diagonal(np.arange(self.count, dtype=np.int32))
@@ -80,11 +81,11 @@ class Cellwise:
         if self._scale is not None:
             self._scale_kept()
 
-    def vectors(self, forms: Mapping[int, fem.forms.CompiledForm]) -> NDArray[np.float64]:
+    def vectors(self, forms: Derived) -> NDArray[np.float64]:
         """Assemble linear forms, each tested with a broken unknown, into (cells, n)."""
         result = np.zeros(self.dofs.size)
-        for i, form in forms.items():
-            fem.assemble_vector(result, self._bind(form, i))
+        for i in forms.kernels:
+            fem.assemble_vector(result, forms.bind(i, self._spaces[i]))
         return result.reshape(self.dofs.shape)
 
     def sum(self, values: NDArray) -> NDArray[np.float64]:
@@ -142,10 +143,6 @@ class Cellwise:
         self.cells[:] = self.cells.mT.copy()
         self.columns, self.rows = self.rows.T.tocsr(), self.columns.T.tocsr()
         self.corner = self.corner.T.tocsr()
-
-    def _bind(self, form: fem.forms.CompiledForm, *blocks: int) -> fem.Form:
-        spaces = [self._spaces[i] for i in blocks]
-        return jit.bind(self.system.mesh, form, self.system.problem.entity_maps, spaces)
 
 
 def _unrolled(space: fem.FunctionSpace) -> NDArray[np.int32]:

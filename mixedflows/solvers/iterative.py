@@ -1,0 +1,102 @@
+"""What the multigrid solvers of a reduced system share."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import override
+
+from petsc4py import PETSc
+
+import numpy as np
+from numpy.typing import NDArray
+
+from mixedflows.solvers import petsc
+from mixedflows.solvers.condensed import PREFIX, Condensation, Condensed
+
+SMOOTHER = {
+    "mg_levels_ksp_type": "richardson",
+    "mg_levels_ksp_max_it": 1,
+    "mg_levels_pc_type": "sor",
+}
+
+GAMG = {
+    "pc_type": "gamg",
+    "pc_gamg_threshold": 0.01,
+    "pc_gamg_aggressive_coarsening": 2,
+    "pc_gamg_coarse_eq_limit": 500,
+    **SMOOTHER,
+}
+
+SLOWDOWN = 1.5
+"""A preconditioner is renewed once it takes this many times its first iterations for a digit."""
+
+TRIAL = 40
+"""The iterations that a preconditioner from an earlier state may take before it is renewed."""
+
+
+class Iterative[C: Condensation](Condensed[C]):
+    """The reduced system solved by a Krylov method. Newton's method reuses its preconditioner."""
+
+    iterative = True
+    lag = 2e-3
+
+    rtol: float
+    """The tolerance for a linear problem."""
+
+    def __init__(self, condensation: C) -> None:
+        super().__init__(condensation)
+        self.floor = self.rtol / 100
+        self._fresh_pace = self._pace = 0.0  # Iterations for each digit gained.
+        self._digits, self._fresh = 1.0, True
+
+    def __str__(self) -> str:
+        return "iterative solver (multigrid on the facet unknowns)"
+
+    @abstractmethod
+    def reduced_defaults(self) -> Mapping[str, object]:
+        """Return the PETSc options of the reduced solver."""
+
+    @abstractmethod
+    def set_operators(self, matrix: PETSc.Mat, renew: bool) -> None:
+        """Give the reduced solver its matrix, its method and, if asked, a new preconditioner."""
+
+    @override
+    def defaults(self) -> Mapping[str, object]:
+        outer = {"ksp_rtol": self.rtol if self.system.linear else 1e-4, "ksp_max_it": 8}
+        return outer | petsc.prefixed(PREFIX, {"ksp_max_it": 500, **self.reduced_defaults()})
+
+    @override
+    def prepare(self) -> None:
+        if self.stale:
+            self._reduced = self.condensation.condense()
+            self._set_up(self.renew or self._pace > SLOWDOWN * self._fresh_pace)
+            self.stale = self.renew = False
+        # The outer method hands over a residual of norm one. Reach its goal in one go.
+        rtol, atol, *_ = self.outer.getTolerances()
+        if self.outer.getIterationNumber() == 0:
+            self._goal = max(rtol * self.outer.getResidualNorm(), atol)
+        reduction = min(0.5 * self._goal / self.outer.getResidualNorm(), 0.1)
+        self.solver.setTolerances(rtol=0, atol=reduction)
+        self._digits = -np.log10(reduction)
+
+    @override
+    def reduced_solve(self, right: NDArray) -> NDArray[np.float64]:
+        limit = self.solver.getTolerances()[3]
+        self.solver.setTolerances(max_it=limit if self._fresh else min(limit, TRIAL))
+        solution = super().reduced_solve(right)
+        self.solver.setTolerances(max_it=limit)
+        iterations = self.solver.getIterationNumber()
+        self.inner_iterations += iterations
+        if self.solver.getConvergedReason() <= 0 and not self._fresh:
+            self._set_up(renew=True)
+            return self.reduced_solve(right)
+        if self.applications == 1:
+            self._pace = iterations / self._digits
+            self._fresh_pace = self._fresh_pace or self._pace
+        return solution
+
+    def _set_up(self, renew: bool) -> None:
+        self.set_operators(self._reduced, renew)
+        self._fresh, self._fresh_pace = renew, 0.0 if renew else self._fresh_pace
+        self.solver.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
+        self.solver.setFromOptions()
+        PETSc.garbage_cleanup(self.system.comm)

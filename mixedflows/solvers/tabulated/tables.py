@@ -1,0 +1,202 @@
+"""Basis functions and geometry at the quadrature points of the reference cell.
+
+A rule for the sides of a cell covers all of them at once. Values at points are arrays of the shape
+(sides, points, cells), with one "side" for a rule inside the cell, and with a length of one along
+each axis that they do not vary on.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any
+
+import basix
+import numpy as np
+from dolfinx import fem
+from dolfinx.mesh import EntityMap, Mesh
+from ffcx.ir.elementtables import permute_quadrature_interval, permute_quadrature_triangle
+from numpy.typing import NDArray
+from scipy import sparse
+
+from mixedflows.domain import geometry
+from mixedflows.solvers.tabulated.graph import UnsupportedError
+
+NEGLIGIBLE = 1e-13
+"""Entries of a table that are this small, beside its largest, are zeros with round-off."""
+
+
+@dataclass(frozen=True)
+class Rule:
+    """Basix's default quadrature, inside a cell or on each of its sides."""
+
+    cell: basix.CellType
+    degree: int
+    on_sides: bool
+
+    @cached_property
+    def own(self) -> tuple[NDArray, NDArray]:
+        """The points and the weights on the reference cell or facet."""
+        facet = basix.cell.subentity_types(self.cell)[-2][0]
+        points, weights = basix.make_quadrature(facet if self.on_sides else self.cell, self.degree)
+        return np.asarray(points), np.asarray(weights)
+
+    @cached_property
+    def points(self) -> NDArray[np.float64]:
+        """The points in the cell's coordinates, shaped (sides, points, d)."""
+        if not self.on_sides:
+            return self.own[0][None]
+        corners = np.asarray(basix.geometry(self.cell))[basix.topology(self.cell)[-2]]
+        return corners[:, :1] + self.own[0] @ (corners[:, 1:] - corners[:, :1])
+
+
+def _edges(cell: basix.CellType) -> NDArray[np.float64]:
+    """Return the weights of the vertices in each edge's vector, as FFCx orients it."""
+    first, second = np.transpose(basix.topology(cell)[1])
+    vertices = np.eye(len(basix.geometry(cell)))
+    return vertices[first] - vertices[second]
+
+
+REFERENCE: dict[str, Callable[[Rule], Any]] = {
+    "CellCoordinate": lambda rule: rule.points,
+    "CellFacetJacobian": lambda rule: basix.cell.facet_jacobians(rule.cell)[:, None],
+    "ReferenceNormal": lambda rule: basix.cell.facet_outward_normals(rule.cell)[:, None],
+    "ReferenceCellVolume": lambda rule: [[basix.cell.volume(rule.cell)]],
+    "ReferenceFacetVolume": lambda rule: basix.cell.facet_reference_volumes(rule.cell)[:, None],
+}
+"""UFL's quantities of the reference cell, shaped (sides, points, *their own shape)."""
+
+VERTICES: dict[str, Callable[[basix.CellType], NDArray]] = {
+    "CellVertices": lambda cell: np.eye(len(basix.geometry(cell))),
+    "CellEdgeVectors": _edges,
+}
+"""Its quantities that are combinations of a cell's vertices: their weights, by row."""
+
+
+@cache
+def table(element: Any, rule: Rule, component: int, axes: tuple[int, ...]) -> tuple[slice, NDArray]:
+    """Tabulate a derivative of one component of an element's basis.
+
+    Returns:
+        The dofs of a cell, in the order of `CellDofs`, that have this component, and their values,
+        shaped (sides, points, dofs).
+    """
+    blocked, inner = element.block_size > 1, element.basix_element
+    on_facet = inner.cell_type != rule.cell
+    points = rule.own[0][None] if on_facet else rule.points
+    values = inner.tabulate(sum(axes), np.concatenate(points))[basix.index(*axes)]
+    values = values[..., 0 if blocked else component].reshape(*points.shape[:2], -1)
+    values = _cleaned(values)
+    if sum(axes) == inner.embedded_superdegree:
+        values = values[:, :1]
+    if on_facet:
+        values = np.kron(np.eye(len(rule.points))[:, None], values)
+    first = blocked * component * values.shape[2]
+    return slice(first, first + values.shape[2]), np.ascontiguousarray(values)
+
+
+def _cleaned(values: NDArray) -> NDArray[np.float64]:
+    return np.where(np.abs(values) > NEGLIGIBLE * np.abs(values).max(), values, 0)
+
+
+class CellDofs:
+    """How the dofs of spaces appear in the owned cells of a mesh.
+
+    A cell lists them component by component, and those of a space on the facets side by side
+    within a component. They are those of the reference basis: DOLFINx's transformations for the
+    orientation of edges and facets are applied on the way.
+    """
+
+    def __init__(self, mesh: Mesh, entity_maps: Sequence[EntityMap]) -> None:
+        self.mesh, self._entity_maps, self.dim = mesh, entity_maps, mesh.topology.dim
+        self.count = geometry.owned(mesh, self.dim)
+        mesh.topology.create_entity_permutations()
+        # A simplex has at most 24 orientations, one for each order of its vertices.
+        self._infos, first, self.orientations = np.unique(
+            mesh.topology.get_cell_permutation_info()[: self.count], True, True
+        )
+        permutations = mesh.topology.get_facet_permutations().reshape(-1, self.dim + 1)
+        self._facet_permutations = permutations[first]
+        self._gathers: dict[int, tuple[fem.FunctionSpace, sparse.csr_array]] = {}
+
+    def dofs(self, space: fem.FunctionSpace) -> NDArray[np.int32]:
+        """Return the local dofs of each local cell, ghosts included."""
+        nodes, size = space.dofmap.list, space.dofmap.bs
+        if space.mesh.topology.dim != self.dim:
+            nodes = nodes[self._facet_cells(space.mesh)[geometry.cell_facets(self.mesh)]]
+            nodes = nodes.reshape(len(nodes), nodes.shape[1] * nodes.shape[2])
+        elif space.mesh.topology.index_map(self.dim) is not self.mesh.topology.index_map(self.dim):
+            raise UnsupportedError("a function on other cells")
+        dofs = size * nodes[:, None] + np.arange(size, dtype=np.int32)[:, None]
+        return dofs.reshape(len(nodes), size * nodes.shape[1])
+
+    def transformations(self, space: fem.FunctionSpace) -> NDArray[np.float64]:
+        """Return for each orientation the matrix from the reference basis to the space's."""
+        size, count = space.element.space_dimension, len(self._infos)
+        if space.mesh.topology.dim != self.dim:
+            sides = _reorientations(space.ufl_element())[self._facet_permutations]
+            components, each = np.eye(space.dofmap.bs), np.eye(self.dim + 1)
+            size *= self.dim + 1
+            return np.einsum("ab,st,osij->oasibtj", components, each, sides).reshape(-1, size, size)
+        matrices = np.tile(np.eye(size), (count, 1, 1))
+        if space.element.needs_dof_transformations and count:
+            space.element.T_apply(matrices.reshape(-1), self._infos, size)
+        return np.where(np.abs(matrices) > NEGLIGIBLE, matrices, 0)
+
+    def gather(self, space: fem.FunctionSpace) -> sparse.csr_array:
+        """Return the matrix that takes a local vector to the cells' dofs, cell after cell."""
+        if (key := id(space)) not in self._gathers:
+            dofs, matrices = self.dofs(space)[: self.count], self.transformations(space).mT
+            rows, columns = np.nonzero(matrices.any(axis=0))
+            lengths = np.tile(np.bincount(rows, minlength=dofs.shape[1]), self.count)
+            starts = np.append(np.int32(0), np.cumsum(lengths, dtype=np.int32))
+            entries = (
+                matrices[:, rows, columns][self.orientations].ravel(),
+                dofs[:, columns].ravel(),
+            )
+            layout = space.dofmap.index_map
+            size = space.dofmap.index_map_bs * (layout.size_local + layout.num_ghosts)
+            self._gathers[key] = space, sparse.csr_array((*entries, starts), (dofs.size, size))
+        return self._gathers[key][1]
+
+    def width(self, space: fem.FunctionSpace) -> int:
+        """Count a cell's dofs."""
+        sides = 1 if space.mesh.topology.dim == self.dim else self.dim + 1
+        return sides * space.element.space_dimension
+
+    def values(self, space: fem.FunctionSpace, local: NDArray) -> NDArray[np.float64]:
+        """Take a local vector to the cells, as (cells, dofs)."""
+        return (self.gather(space) @ local).reshape(self.count, self.width(space))
+
+    def sum(self, space: fem.FunctionSpace, values: NDArray) -> NDArray[np.float64]:
+        """Add the cells' vectors into a local vector."""
+        return values.ravel() @ self.gather(space)
+
+    @cached_property
+    def coordinates(self) -> NDArray[np.float64]:
+        """Those of the cells' nodes, as the values of a vector in the coordinate element."""
+        nodes = self.mesh.geometry.dofmaps[0][: self.count]
+        x = self.mesh.geometry.x[nodes, : self.mesh.geometry.dim]
+        return x.mT.reshape(self.count, x.shape[1] * x.shape[2])
+
+    def _facet_cells(self, surface: Mesh) -> NDArray[np.int32]:
+        """Find each local facet among the cells of a submesh that holds them all."""
+        d, own = self.dim, surface.topology.index_map(self.dim - 1)
+        for entity_map in self._entity_maps:
+            matches = entity_map.dim == d - 1 and entity_map.sub_topology.index_map(d - 1) is own
+            if matches and own.size_global == self.mesh.topology.index_map(d - 1).size_global:
+                facets = np.arange(geometry.local(self.mesh, d - 1), dtype=np.int32)
+                return entity_map.sub_topology_to_topology(facets, True)
+        raise UnsupportedError("a function on some facets only")
+
+
+@cache
+def _reorientations(element: Any) -> NDArray[np.float64]:
+    """Express a facet's basis in that of a cell's side, for each of DOLFINx's permutations."""
+    inner = element.basix_element
+    points, _ = basix.make_quadrature(inner.cell_type, 2 * inner.degree + 1)
+    if inner.cell_type == basix.CellType.interval:
+        moved = [permute_quadrature_interval(points, turn) for turn in range(2)]
+    else:
+        moved = [permute_quadrature_triangle(points, turn % 2, turn // 2) for turn in range(6)]
+    own, *seen = (inner.tabulate(0, x)[0, :, :, 0] for x in (points, *moved))
+    return _cleaned((np.linalg.pinv(seen) @ own).mT)
