@@ -27,6 +27,9 @@ def command(*arguments, ranks=1):
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
     launcher = [shutil.which("mpirun", path=path), "-n", str(ranks)] if ranks > 1 else []
     environment = {k: v for k, v in os.environ.items() if not k.startswith("PYTEST_")} | {
+        "PYTHONPATH": os.pathsep.join(
+            [str(ROOT / "tests"), *filter(None, [os.getenv("PYTHONPATH")])]
+        ),
         # Waiting ranks sleep instead of spinning, since there may be more of them than cores.
         "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
         "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "256",
@@ -48,6 +51,20 @@ def run(*arguments, ranks=1, cwd=ROOT):
 def warns(message):
     """Expect a warning, which only rank 0 gives."""
     return pytest.warns(UserWarning, match=message) if WORLD.rank == 0 else nullcontext()
+
+
+def compare(what, ours, reference, source, **tolerance):
+    """Print a line of the Verification page, and hold it to `rel` or `abs`."""
+    print(f"{what}: {ours:.7g}, {reference:.7g} ({source})")
+    assert ours == pytest.approx(reference, **{"rel": 0, "abs": 0} | tolerance)
+
+
+def within(what, values, low, high):
+    """Print the range of some values, and hold it between two limits."""
+    least, most = np.min(values), np.max(values)
+    found = f"{least:.3g}" if np.size(values) == 1 else f"{least:.3g} to {most:.3g}"
+    print(f"{what}: {found}, {f'at most {high:g}' if low == 0 else f'from {low:g} to {high:g}'}")
+    assert low <= least <= most <= high
 
 
 def unit(dim, n, **options):

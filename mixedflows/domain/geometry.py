@@ -129,8 +129,12 @@ def diameters(simplices: NDArray) -> NDArray[np.float64]:
 
 def describe(point: NDArray) -> str:
     """Format a point for a message: six digits, or as many as keep four decimals on a map."""
-    digits = (min(max(6, len(f"{abs(x):.0f}") + 4), 15) for x in point)
-    return "(" + ", ".join(f"{x:.{n}g}" for x, n in zip(point, digits, strict=True)) + ")"
+
+    def number(x: float) -> str:
+        digits = 6 if float(f"{x:.6g}") == x else np.clip(len(f"{abs(x):.0f}") + 4, 6, 15)
+        return f"{x:.{digits}g}"
+
+    return f"({', '.join(map(number, point))})"
 
 
 def describe_first(mesh: Mesh, dim: int, entities: NDArray) -> str | None:

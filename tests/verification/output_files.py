@@ -1,21 +1,17 @@
-"""Solutions written on 1 and 2 ranks, and probed in the files by VTK, beside `Solution.at`."""
+"""Files, read back by VTK and ADIOS2."""
 
 import sys
-import tempfile
 from itertools import product
 from pathlib import Path
 
-sys.path.insert(0, str(Path(__file__).parents[1]))
-
-from support import STOKESLET, WORLD, run, unit
+import pytest
+from support import STOKESLET, WORLD, run, unit, within
 from test_output import misfit, points_in_cells, read_back
 
 import mixedflows as mf
 
-TOLERANCE = 1e-6
 
-
-def rows(folder):
+def misfits(folder):
     for dim, degree in product((2, 3), range(4)):
         model = mf.Stokes(2, boundary={"*": mf.Velocity(STOKESLET.velocity)})
         solution = mf.solve(model, unit(dim, 2), degree=degree)
@@ -23,24 +19,17 @@ def rows(folder):
         paths = [folder / f"flow_{dim}.{degree}{suffix}" for suffix in (".pvd", ".bp")]
         for path in paths:
             mf.write(solution, path)
-        errors = [
-            max(misfit(found[name], solution.at(name, x)) for name in solution.fields)
-            for found in read_back(dict.fromkeys(paths, x))
-        ]
-        assert max(errors) < TOLERANCE, (dim, degree, errors)
-        if WORLD.rank == 0:
-            print(f"| {WORLD.size} | {dim} | {degree} | {errors[0]:.0e} | {errors[1]:.0e} |")
+        for found in read_back(dict.fromkeys(paths, x)):
+            yield max(misfit(found[name], solution.at(name, x)) for name in solution.fields)
 
 
-def main():
-    print(
-        "The largest relative difference over all fields of a Stokes flow, at one point a cell.\n"
-    )
-    print("| ranks | dimension | degree | .pvd | .bp |\n|---|---|---|---|---|")
-    for ranks in 1, 2:
-        with tempfile.TemporaryDirectory() as folder:
-            print(run(__file__, folder, ranks=ranks), end="")
+@pytest.mark.parametrize("ranks", [1, 2])
+def test_every_field(ranks, folder):
+    what = f".pvd and .bp from {ranks} rank(s), 2D and 3D, k = 0 to 3, largest relative difference"
+    within(what, float(run(__file__, folder, ranks=ranks)), 0, 1e-6)
 
 
 if __name__ == "__main__":
-    rows(Path(sys.argv[1])) if sys.argv[1:] else main()
+    largest = max(misfits(Path(sys.argv[1])))
+    if WORLD.rank == 0:
+        print(largest)
