@@ -9,31 +9,26 @@ from scipy.spatial import Delaunay
 import mixedflows as mf
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--degree", type=int, default=2)
-parser.add_argument("--max-dofs", type=int, default=150_000)
+parser.add_argument("--degree", type=int, default=3)
+parser.add_argument("--max-dofs", type=int, default=60_000)
 parser.add_argument("--output", type=Path, default="results")
 args = parser.parse_args()
 
-CENTRE, RADIUS, SEGMENTS = np.array([0.2, 0.2]), 0.05, 128
+CENTRE, RADIUS, SEGMENTS = np.array([0.2, 0.2]), 0.05, 16
 
 
 def channel():
     """Triangulate rings of points around the cylinder, and a lattice further out."""
-    rings, radius, count = [], RADIUS, SEGMENTS
-    while radius < 0.13:
-        angles = (np.arange(count) + len(rings) % 2 / 2) * 2 * np.pi / count
+    rings, radius = [], RADIUS
+    while radius < 0.14:
+        angles = (np.arange(SEGMENTS) + len(rings) % 2 / 2) * 2 * np.pi / SEGMENTS
         rings.append(CENTRE + radius * np.column_stack([np.cos(angles), np.sin(angles)]))
-        radius, count = radius * (1 + 2 * np.pi / count), max(int(0.75 * count), 32)
-    near, far = np.mgrid[0:0.6:22j, 0:0.41:15j], np.mgrid[0.64:2.2:32j, 0:0.41:10j]
+        radius *= 1 + 2 * np.pi / SEGMENTS
+    near, far = np.mgrid[0:0.6:10j, 0:0.41:7j], np.mgrid[0.7:2.2:12j, 0:0.41:4j]
     lattice = np.hstack([near.reshape(2, -1), far.reshape(2, -1)]).T
-    points = np.vstack([*rings, lattice[np.linalg.norm(lattice - CENTRE, axis=1) > radius]])
+    points = np.vstack([*rings, lattice[np.linalg.norm(lattice - CENTRE, axis=1) > 0.17]])
     cells = Delaunay(points).simplices
     return mf.from_cells(points, cells[(cells >= SEGMENTS).any(axis=1)])
-
-
-def onto_cylinder(x):
-    offset = x - CENTRE[:, None]
-    return CENTRE[:, None] + RADIUS * offset / np.hypot(*offset)
 
 
 domain = (
@@ -41,12 +36,11 @@ domain = (
     .with_boundary("inlet", lambda x: np.isclose(x[0], 0))
     .with_boundary("outlet", lambda x: np.isclose(x[0], 2.2))
     .with_boundary("cylinder", lambda x: np.hypot(x[0] - 0.2, x[1] - 0.2) < 0.1)
-    .with_shape("cylinder", onto_cylinder)
+    .with_shape("cylinder", mf.sphere(CENTRE, RADIUS))
 )
 inflow = mf.Velocity(lambda x: (1.2 * x[1] * (0.41 - x[1]) / 0.41**2, 0))
-model = mf.BrinkmanForchheimer(
-    viscosity=1e-3, boundary={"inlet": inflow, "outlet": mf.Outlet(), "*": mf.Velocity()}
-)
+boundary = {"inlet": inflow, "outlet": mf.Outlet(), "*": mf.Velocity()}
+model = mf.Flow(viscosity=1e-3, density=1, boundary=boundary)
 history = mf.adapt(model, domain, degree=args.degree, max_dofs=args.max_dofs)
 
 drag, lift = 500 * history.solution.force("cylinder")
@@ -55,6 +49,6 @@ mf.write(history.solution, args.output / "navier_stokes_cylinder.pvd")
 mf.plot(history, args.output / "navier_stokes_cylinder.png")
 if domain.comm.rank == 0:
     print(history.table())
-    print(f"drag: {drag:.6f} (reference 5.579535)")
-    print(f"lift: {lift:.6f} (reference 0.010619)")
-    print(f"pressure drop: {front - back:.6f} (reference 0.117520)")
+    print(f"drag: {drag:.7f} (reference 5.5795352)")
+    print(f"lift: {lift:.7f} (reference 0.0106189)")
+    print(f"pressure drop: {front - back:.7f} (reference 0.1175202)")

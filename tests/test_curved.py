@@ -63,6 +63,15 @@ def test_darcy_flow_keeps_its_rate():
     assert fine.at("postprocessed_pressure", (1.2, 0.9)) == pytest.approx(-np.log(1.5), abs=1e-6)
 
 
+def test_a_goal_on_the_boundary_has_a_sharp_estimate():
+    """S stands for the error at the lower degree, which is of order 2 k + 2."""
+    goal = mf.goals.mean("pressure", "inner")
+    options = {"degree": 1, "max_steps": 2, "marking": mf.Uniform(), "verbose": False}
+    history = mf.adapt(WELL, annulus(2), goal=goal, **options)
+    assert rate(*(step.estimate for step in history.steps)) > 3.5
+    assert abs(history.goal.value) < history.goal.error
+
+
 def test_a_curved_interface():
     """Two rings in series, under the pressures 1 and 0."""
     domain = (

@@ -1,6 +1,7 @@
 """Fields that are built cell by cell from a mixed solution."""
 
 from collections.abc import Sequence
+from functools import cache
 
 import basix
 import basix.ufl
@@ -108,9 +109,28 @@ def normal_lifts(
     flags = np.bincount(dofs, minlength=len(loads[0])).astype(float)
     used = synchronize(space.dofmap.index_map, flags, add=True) > 0
     for field, load in zip(lifts, loads, strict=True):
-        field.x.array[used] = load[used]
+        moments = np.where(used, load, 0)[space.dofmap.list]
+        field.x.array[space.dofmap.list] = moments @ _extension(mesh.basix_cell(), degree).T
     cells = np.flatnonzero(used[space.dofmap.list[: geometry.owned(mesh, d)]].any(axis=1))
     return forms.on_cells(mesh, 1, cells)(degree=scheme.fine), *lifts
+
+
+@cache
+def _extension(cell: basix.CellType, degree: int) -> NDArray[np.float64]:
+    """Extend each Legendre mode on a facet by a Raviart-Thomas field of the least degree.
+
+    The lifts at two degrees then differ by the highest modes alone, which are small. With no inner
+    moments they would differ wholly, and a goal's indicators would count that as error.
+    """
+    variant = basix.LagrangeVariant.legendre
+    whole = basix.create_element(basix.ElementFamily.RT, cell, degree, variant)
+    matrix = np.eye(whole.dim)
+    for lower in range(degree - 1, 0, -1):
+        part = basix.create_element(basix.ElementFamily.RT, cell, lower, variant)
+        embedding = basix.compute_interpolation_operator(part, whole)
+        for few, many in zip(part.entity_dofs[-2], whole.entity_dofs[-2], strict=True):
+            matrix[:, many[: len(few)]] = embedding[:, few]
+    return matrix
 
 
 def lift(scheme: Scheme, fluxes: Sequence[tuple[Patch, Expr]]) -> fem.Function:
