@@ -47,8 +47,8 @@ class History:
         steps: One record a mesh.
         solution: The solution on the last mesh; short of a goal's tolerance, on the best.
         estimate: Its estimate.
-        stopped_by: "tolerance", "max_dofs", "max_steps", "round-off" or "memory"; with a goal also
-            "zero" or "stalled". None if it was cut short.
+        stopped_by: "tolerance", "max_dofs", "max_steps", "round-off", "memory" or "raster"; with a
+            goal also "zero" or "stalled". None if it was cut short.
         goal: The goal's value and error on the solution's mesh, if there is a goal.
     """
 

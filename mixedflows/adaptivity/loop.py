@@ -160,6 +160,8 @@ def adapt(
     warn_of_accuracy(result.solution)
     if reason == "memory" or (goal and limits.has_tolerance and reason != "tolerance"):
         warn(comm, shortfall(result, len(best.steps) - 1))
+    for message in limits.raster_warnings(result):
+        warn(comm, message)
     for message in curvature.polygon_warnings(domain, curved) if reason == "tolerance" else ():
         warn(comm, message)
     if goal and not chose_straight and estimator != "guaranteed":

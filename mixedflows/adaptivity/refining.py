@@ -2,6 +2,8 @@
 
 from collections.abc import Callable
 
+from mpi4py import MPI
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.spatial import KDTree
@@ -11,6 +13,7 @@ from mixedflows.adaptivity.marking import TIE, Marking, Uniform, largest
 from mixedflows.domain import geometry
 from mixedflows.domain.domain import Domain
 from mixedflows.domain.protocol import Refinable
+from mixedflows.estimators.estimate import Estimate
 from mixedflows.parallel import synchronize, total
 from mixedflows.schemes import curvature
 from mixedflows.schemes.base import Scheme
@@ -32,7 +35,7 @@ def next_scheme(
     """Set up the scheme on the next mesh, or return None if no finer one fits."""
     coarse, indicators = scheme_of(history.solution), history.estimate.indicators
     mesh, comm, limit = coarse.marked_mesh, coarse.mesh.comm, max_dofs or np.inf
-    marked = marking(indicators, comm)
+    marked = _marked(history.estimate, marking, comm)
     marked[curvature.straightened(coarse)] = True
     refined = deepened = mesh.refine(marked)
     if history.goal is not None and not isinstance(marking, Uniform):
@@ -50,6 +53,21 @@ def next_scheme(
         fine = set_up(mesh.refine(marked))
     fine.start_from(coarse)
     return fine
+
+
+def _marked(estimate: Estimate, marking: Marking, comm: MPI.Comm) -> NDArray[np.bool_]:
+    """Flag the cells to refine. A raster's term is marked by itself, or it would starve the rest.
+
+    A thin feature is found only once all of its length is, so while it is most of the error, every
+    cell that holds some of it is refined.
+    """
+    if estimate.apart is None or isinstance(marking, Uniform):
+        return marking(estimate.indicators, comm)
+    rest, raster = estimate.apart
+    thin = total(comm, raster > 0) <= total(comm, raster == 0)
+    if thin and total(comm, raster**2) > total(comm, rest**2):
+        return raster > 0
+    return marking(rest, comm) | marking(raster, comm)
 
 
 def _singular_vertices(domain: Domain, shares: NDArray) -> tuple[NDArray, NDArray]:

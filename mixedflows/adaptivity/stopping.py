@@ -1,10 +1,13 @@
 """When an adaptive run ends, and why."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from numbers import Real
 
 from mixedflows.adaptivity.history import History, Step
 from mixedflows.exceptions import ConvergenceError, InputError, check_integer
+from mixedflows.schemes import rasters
+from mixedflows.solution import scheme_of
 
 LEAST_GROWTH = 1.1
 """A last step that could not grow the problem by this factor is not worth its solve."""
@@ -22,6 +25,7 @@ REASONS = {
     "max_dofs": "max_dofs allows no finer mesh",
     "max_steps": "max_steps allows no further mesh",
     "memory": "the next mesh would not fit into memory. Use more machines, or a higher degree",
+    "raster": "the mesh is still far from following a Grid",
     "round-off": "round-off allows no better",
     "zero": "the goal cannot be told from zero, so give an absolute_tolerance",
     "stalled": "refinement no longer narrows the bar",
@@ -74,6 +78,8 @@ class Limits:
             return "max_dofs"
         if not self.open_ended:
             return None
+        if (raster := history.estimate.terms.get("raster", 0)) > _error(last) / 2:
+            return "raster" if last.dofs > PATIENCE and raster > 2 * self._allowed(last) else None
         if last.goal is not None:
             return self._hopeless(history)
         if _stalled(steps):
@@ -82,6 +88,21 @@ class Limits:
                 "is out of reach. Is the exact flow zero? To go on regardless, give max_dofs"
             )
         return None
+
+    def raster_warnings(self, history: History) -> Iterator[str]:
+        """Say so if a Grid alone keeps a run from its tolerance, or else is most of its error."""
+        step = next(s for s in reversed(history.steps) if s.dofs == history.solution.dofs)
+        limit = self._allowed(step) if self.has_tolerance else _error(step) / 2**0.5
+        if history.estimate.terms.get("raster", 0) > limit and (
+            missed := rasters.missed(scheme_of(history.solution))
+        ):
+            what = "exceeds the tolerance" if self.has_tolerance else "is most of the estimate"
+            yield missed.advice(f"and that error alone {what}")
+
+    def _allowed(self, step: Step) -> float:
+        """Return the largest error that would meet a tolerance."""
+        size = _error(step) / step.relative if step.relative else 0
+        return max((self.tolerance or 0) * size, self.absolute_tolerance or 0)
 
     def _hopeless(self, history: History) -> str | None:
         """Say why a run with a goal will not reach its tolerance, if that has become plain."""

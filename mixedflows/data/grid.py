@@ -1,6 +1,7 @@
 """Rasters, and how the cells of a mesh lie in one."""
 
 from collections.abc import Iterator, Sequence
+from itertools import product
 
 from mpi4py import MPI
 
@@ -22,7 +23,8 @@ class Grid:
 
     Args:
         values: Indexed `[i, j]` or `[i, j, k]` along x, y, z. Further axes hold the components of
-            a vector or tensor. Masked and NaN cells have no value, and the mesh must keep off them.
+            a vector or tensor. Masked and NaN cells have no value, and their centres must lie
+            outside the domain. Where its outline cuts one, the nearest neighbour's value holds.
         lower: The lower corner of the raster.
         upper: Its upper corner.
     """
@@ -79,21 +81,28 @@ def position(grid: Grid, points: NDArray) -> NDArray[np.float64]:
     return (points - grid.lower) / (grid.upper - grid.lower) * counts(grid)
 
 
-def values_at(grid: Grid, name: str, points: NDArray) -> NDArray[np.float64]:
-    """Look up the values under some points, one a row, or refuse if there are none."""
+def cells_under(grid: Grid, name: str, points: NDArray) -> NDArray[np.intp]:
+    """Find the raster cells under some points, one a row, or refuse if there are none."""
     if points.shape[1] != len(grid.lower):
         raise InputError(f"{name} is a {len(grid.lower)}D Grid on a {points.shape[1]}D domain")
     outside = ((points < grid.lower) | (points >= grid.upper)).any(axis=1)
     if outside.any():
         raise InputError(f"the Grid of {name} does not reach {describe(points[outside][0])}")
-    cells = np.minimum(position(grid, points).astype(int), np.subtract(counts(grid), 1))
-    values = grid.values[*cells.T]
-    if (masked := np.isnan(values).any(axis=tuple(range(1, values.ndim)))).any():
-        raise InputError(
-            f"the Grid of {name} is NaN or masked at {describe(points[masked][0])}; "
-            "grid.domain() makes a mesh that keeps off such cells"
-        )
-    return values
+    return np.minimum(position(grid, points).astype(int), np.subtract(counts(grid), 1))
+
+
+def centres(grid: Grid, cells: NDArray) -> NDArray[np.float64]:
+    """Return the centres of some raster cells, one a row."""
+    return grid.lower + (cells + 0.5) / counts(grid) * (grid.upper - grid.lower)
+
+
+def nearest_with_data(grid: Grid, cells: NDArray) -> NDArray[np.intp]:
+    """Replace each of some raster cells by the nearest one that touches it and has a value."""
+    steps = np.array(list(product((-1, 0, 1), repeat=len(grid.lower))))
+    lengths = np.linalg.norm(steps * (grid.upper - grid.lower) / counts(grid), axis=1)
+    around = cells[:, None] + steps[np.argsort(lengths, stable=True)]
+    around = around.clip(0, np.subtract(counts(grid), 1))
+    return around[np.arange(len(cells)), no_data(grid)[*np.moveaxis(around, -1, 0)].argmin(axis=1)]
 
 
 def overlaps(grid: Grid, simplices: NDArray) -> Iterator[tuple[NDArray, NDArray, NDArray]]:
@@ -112,13 +121,8 @@ def overlaps(grid: Grid, simplices: NDArray) -> Iterator[tuple[NDArray, NDArray,
     first = np.floor(low).astype(int)
     widths = np.maximum(np.ceil(high).astype(int) - first, 0)
     cut = np.flatnonzero(widths.prod(axis=1) > 1)
-    x, low, high, first, widths = (
-        position(grid, simplices[cut]),
-        low[cut],
-        high[cut],
-        first[cut],
-        widths[cut],
-    )
+    x = position(grid, simplices[cut])  # Snapping could flatten a sliver.
+    low, high, first, widths = low[cut], high[cut], first[cut], widths[cut]
     slopes = np.linalg.inv(x[:, 1:] - x[:, :1])
     slopes = np.concatenate([-slopes.sum(axis=2, keepdims=True), slopes], axis=2)
     rise = (0.5 - 2 * SNAP) * np.abs(slopes).sum(axis=1)

@@ -13,13 +13,13 @@ from numpy.typing import NDArray
 from mixedflows.data.agreement import disagreement
 from mixedflows.data.arrays import PACKINGS, packed_lengths, unpack
 from mixedflows.data.functions import Numeric, require_shape, symbolic
-from mixedflows.data.grid import Grid, values_at
+from mixedflows.data.grid import Grid, cells_under, centres, nearest_with_data, no_data
 from mixedflows.data.values import Data, Range, is_literal
 from mixedflows.domain import geometry
 from mixedflows.domain.domain import Domain, domain_of, record_of
 from mixedflows.exceptions import InputError, listing
 from mixedflows.fem import forms, jit
-from mixedflows.fem.evaluation import transfer
+from mixedflows.fem.evaluation import transfer, values_at
 from mixedflows.fem.forms import Expr
 from mixedflows.parallel import fetch, first_row, together, total
 
@@ -162,14 +162,29 @@ class Sampler:
         d, cells = self.domain.dim, request.cells
         if request.sides is not None:
             cells = np.intersect1d(cells, request.sides[:, 0])
-        with together(self.mesh.comm):
-            found = values_at(grid, request.name, geometry.midpoints(self.mesh, d, cells)[:, :d])
+        found = self._under(grid, request.name, geometry.midpoints(self.mesh, d, cells)[:, :d])
         self.rasters.append(Raster(request.name, grid, request.allowed, cells, found))
         if self._is_packed(found.shape[1:], request):
             found = unpack(found, d)
         values = np.zeros((len(self._cells), *found.shape[1:]))
         values[cells] = found
         return self.from_cells(values)
+
+    def _under(self, grid: Grid, name: str, points: NDArray) -> NDArray[np.float64]:
+        """Look up a raster's values. GIS leaves none in cells whose centres an outline misses."""
+        comm, empty = self.mesh.comm, no_data(grid)
+        with together(comm):
+            cells = cells_under(grid, name, points)
+        if total(comm, lacking := empty[*cells.T]):
+            x = np.pad(centres(grid, cells[lacking]), ((0, 0), (0, 3 - self.domain.dim)))
+            rim = np.flatnonzero(lacking)[~values_at(fem.Function(self.cellwise), x)[1]]
+            cells[rim] = nearest_with_data(grid, cells[rim])
+            if (place := first_row(comm, points[empty[*cells.T]])) is not None:
+                raise InputError(
+                    f"the Grid of {name} is NaN or masked at {geometry.describe(place)}; "
+                    "grid.domain() makes a mesh that keeps off such cells"
+                )
+        return grid.values[*cells.T]
 
     def _entry_by_entry(self, entries: Sequence[Data], request: _Request) -> Expr:
         """Express a tuple, in which a bare 0 has the shape of the other entries."""

@@ -24,13 +24,16 @@ class Estimate:
         total: The estimate for the whole domain.
         indicators: The share of each cell that this rank owns. The squares sum to total^2.
         terms: The estimator's terms, by name. Where the mesh does not follow a `Grid`, "raster"
-            is the error of taking one value for each cell.
+            is the error of taking one value for each cell. With a goal, that term is added to the
+            bar, and is no part of the total.
+        apart: With that term, the indicators without it, and its own.
     """
 
     total: float
     indicators: NDArray[np.float64]
     terms: Mapping[str, float]
     _norm: Callable[[], float] = field(repr=False)
+    apart: tuple[NDArray[np.float64], NDArray[np.float64]] | None = field(default=None, repr=False)
 
     @classmethod
     def from_squares(cls, scheme: Scheme, squares: Mapping[str, NDArray]) -> Self:
@@ -95,5 +98,9 @@ def estimate(solution: Solution, *, estimator: str = "scaled") -> Estimate:
             total=float(np.hypot(result.total, missed.total)),
             indicators=np.sqrt(result.indicators**2 + missed.squares),
             terms={**result.terms, "raster": missed.total},
+            apart=(
+                scheme.by_marked_cell(result.indicators),
+                scheme.by_marked_cell(np.sqrt(missed.squares)),
+            ),
         )
     return replace(result, indicators=scheme.by_marked_cell(result.indicators))

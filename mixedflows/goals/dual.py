@@ -22,7 +22,9 @@ from mixedflows.fem import forms
 from mixedflows.goals.definitions import Goal
 from mixedflows.goals.functional import Functional, level_gradient
 from mixedflows.parallel import synchronize, total
+from mixedflows.schemes import rasters
 from mixedflows.schemes.base import Scheme
+from mixedflows.schemes.porous.darcy import DarcyScheme
 from mixedflows.solution import solve_scheme
 from mixedflows.solvers.driver import Solver
 from mixedflows.solvers.problem import Options, Problem
@@ -39,6 +41,8 @@ class Change:
         residual: The weighted residual, with the change of the Dirichlet data.
         consistency: The difference of the schemes.
         size: The sum of |J'_i U_i|, to which the round-off of J is in proportion.
+        unresolved: By name, the shares of what is too small for either degree, such as a well.
+        raster: The shares of the error of taking one value of a `Grid` for each cell.
     """
 
     low: float
@@ -46,6 +50,8 @@ class Change:
     residual: NDArray[np.float64]
     consistency: NDArray[np.float64]
     size: float
+    unresolved: dict[str, NDArray[np.float64]]
+    raster: NDArray[np.float64]
 
 
 def change(goal: Goal, low: Scheme, high: Scheme, options: Options) -> Change:
@@ -94,9 +100,16 @@ def change(goal: Goal, low: Scheme, high: Scheme, options: Options) -> Change:
     consistency = _lagrangian(fine, problem, z_high) - _lagrangian(coarse, low.problem(), z_low)
     system.state = end
     shares = sum(_among_cells(high, function) for function in _functions(system, by_dof))
-    return Change(
-        coarse.value(), value, shares, consistency, total(system.comm, abs(gradient * end))
+    size = total(system.comm, abs(gradient * end))
+    adjoint, excess = (
+        dict(zip(high.unknowns, _functions(system, vector), strict=True))
+        for vector in (z + datum, remainder)
     )
+    unresolved = {}
+    if isinstance(high, DarcyScheme) and high.wells is not None:
+        unresolved["wells"] = high.wells.missed_of_goal(excess[high.u])
+    raster = rasters.missed_of_goal(high, adjoint, size)
+    return Change(coarse.value(), value, shares, consistency, size, unresolved, raster)
 
 
 def _like(function: fem.Function) -> fem.Function:

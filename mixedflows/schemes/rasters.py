@@ -7,13 +7,20 @@ coefficient K, sampled as K_T, its square in a cell is
 
 which is what the hypercircle bound gains when K_T is replaced by K. It sees barriers and streaks
 alike, and is zero on a mesh that follows the raster.
+
+A goal moves with the first power of a small contrast. Its share in a cell is
+
+    the mean of |K - K_T| / min(K, K_T)    times    the norms of the solution and the adjoint there.
+
+For a flux through layers, that is the larger of the two changes that Wiener's bounds allow.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import ufl
+from dolfinx import fem
 from numpy.typing import NDArray
 
 from mixedflows.data.arrays import unpack
@@ -28,8 +35,16 @@ from mixedflows.schemes.base import Scheme
 from mixedflows.schemes.porous.base import Porous
 from mixedflows.schemes.viscous import ViscousScheme
 
+type Fields = Callable[[Expr], Expr]
+"""Turns an expression in a scheme's unknowns into that of the flow that is to be measured."""
+
+type Density = Callable[[Scheme, Fields], Expr]
+
 GROSS = 0.5
 """The share of the solution's energy norm from which `solve` warns."""
+
+SAFETY = 2
+"""The factor on a goal's shares. Across a barrier, their sum is the error itself."""
 
 BARRIER = 1e-6
 """The factor by which a raster cell without a value is taken to differ from the sampled one."""
@@ -63,9 +78,8 @@ class Missed:
 
 def missed(scheme: Scheme) -> Missed | None:
     """Estimate the error of a solved scheme, or return None if there is none. Collective."""
-    comm, rasters = scheme.mesh.comm, scheme.data.rasters
-    found = {raster: _squares(scheme, raster) for raster in rasters if _is_the_models(raster)}
-    sums = {raster: total(comm, squares) for raster, squares in found.items()}
+    found = {raster: _squares(scheme, raster) for raster in _of_the_model(scheme)}
+    sums = {raster: total(scheme.mesh.comm, squares) for raster, squares in found.items()}
     if not (error := sum(sums.values()) ** 0.5):
         return None
     energy, worst = scheme.energy(), max(sums, key=sums.__getitem__)
@@ -74,38 +88,88 @@ def missed(scheme: Scheme) -> Missed | None:
     )
 
 
+def missed_of_goal(
+    scheme: Scheme, adjoint: Mapping[fem.Function, fem.Function], size: float
+) -> NDArray[np.float64]:
+    """Estimate each owned cell's share of the error of a goal. Collective.
+
+    Args:
+        scheme: The solved scheme.
+        adjoint: For each of its unknowns, that of the goal's adjoint problem.
+        size: The sum of the magnitudes of the goal's terms.
+    """
+
+    def dual(value: Expr) -> Expr:
+        return sum(ufl.derivative(value, unknown, z) for unknown, z in adjoint.items())
+
+    comm, shares = scheme.mesh.comm, np.zeros(geometry.owned(scheme.mesh, scheme.dim))
+    for raster in _of_the_model(scheme):
+        if density := _local_density(scheme, raster):
+            if total(comm, misfit := _misfit(scheme, raster, for_goal=True)):
+                if _is_coefficient(raster):
+                    own, its = (_by_cell(scheme, density(scheme, of)) for of in (_own, dual))
+                    shares += misfit * np.sqrt(own * its)
+                else:
+                    corners = geometry.corners(scheme.mesh, scheme.dim, slice(len(shares)))
+                    its = _by_cell(scheme, square(dual(_tested(scheme, raster))))
+                    shares += np.sqrt(misfit * geometry.volumes(corners) * its)
+        elif error := total(comm, squares := _share_of_energy(scheme, raster)) ** 0.5:
+            # The datum acts through the flow, and may stand in the goal itself.
+            reach = size / (scheme.energy() or 1)
+            if isinstance(scheme, Porous | ViscousScheme):
+                reach += total(comm, _by_cell(scheme, _energy(scheme, dual))) ** 0.5
+            shares += squares / error * (reach or 1)
+    return SAFETY * shares
+
+
 def gross_warnings(scheme: Scheme) -> Iterator[str]:
     """Say so if the mesh misses so much of a raster that the flow may be another. Collective."""
     if (found := missed(scheme)) and found.relative > GROSS:
         yield found.advice("so the flow may be far off: each cell takes the value at its midpoint")
 
 
-def _is_the_models(raster: Raster) -> bool:
-    return not raster.name.startswith("the exact")
+def _of_the_model(scheme: Scheme) -> list[Raster]:
+    return [raster for raster in scheme.data.rasters if not raster.name.startswith("the exact")]
 
 
 def _squares(scheme: Scheme, raster: Raster) -> NDArray[np.float64]:
     """Return the square of the error that one raster causes in each owned cell."""
+    if (density := _local_density(scheme, raster)) is None:
+        return _share_of_energy(scheme, raster)
+    if total(scheme.mesh.comm, misfit := _misfit(scheme, raster)):
+        return misfit * _by_cell(scheme, density(scheme, _own))
+    return misfit
+
+
+def _local_density(scheme: Scheme, raster: Raster) -> Density | None:
+    """Choose the energy that a raster's misfit is multiplied by, if its effect is known."""
+    if not isinstance(scheme, Porous | ViscousScheme):
+        return None
+    if _is_coefficient(raster):
+        return _drag_energy if _is_drag(scheme, raster) else _energy
+    return {"force": _work_of_force, "source": _work_of_source}.get(raster.name)
+
+
+def _misfit(scheme: Scheme, raster: Raster, for_goal: bool = False) -> NDArray[np.float64]:
+    """Average, over each owned cell, a coefficient's contrast or a load's squared difference."""
     corners = geometry.corners(scheme.mesh, scheme.dim, raster.cells)
-    squares = np.zeros(geometry.owned(scheme.mesh, scheme.dim))
-    known = isinstance(scheme, Porous | ViscousScheme)
-    if known and _is_coefficient(raster):
-        # In viscous flow, the shear across a cell resists as a permeability of h^2 would.
-        porous = isinstance(scheme, ViscousScheme) and raster.name == "permeability"
-        floor = geometry.diameters(corners) ** -2.0 * porous
-        misfit = _means(raster, corners, lambda i, k: _contrast(k, raster.values[i], floor[i]))
-        density = _drag_energy if porous else _energy
-    elif known and raster.name in {"force", "source"}:
-        misfit = _means(raster, corners, lambda i, value: _distance(value, raster.values[i]))
-        density = _work_of_force if raster.name == "force" else _work_of_source
-    else:
-        squares[raster.cells] = _share_of_energy(scheme, raster, corners)
-        return squares
-    if total(scheme.mesh.comm, misfit):
-        value, dx = density(scheme), scheme.dx(2 * scheme.degree + 2)
-        [weights] = forms.integrate_by_cell(scheme.data.cellwise, lambda z: value * z * dx)
-        squares[raster.cells] = misfit * weights[raster.cells]
-    return squares
+    # In viscous flow, the shear across a cell resists as a permeability of h^2 would.
+    floor = geometry.diameters(corners) ** -2.0 * _is_drag(scheme, raster)
+    coefficient = _is_coefficient(raster)
+
+    def difference(i: NDArray, value: NDArray) -> NDArray:
+        if not coefficient:
+            return _distance(value, raster.values[i])
+        m = _contrast(value, raster.values[i], floor[i])
+        return m / 2 + np.sqrt(m + m**2 / 4) if for_goal else m  # The ratio of the two, less one.
+
+    misfit = np.zeros(geometry.owned(scheme.mesh, scheme.dim))
+    misfit[raster.cells] = _means(raster, corners, difference)
+    return misfit
+
+
+def _is_drag(scheme: Scheme, raster: Raster) -> bool:
+    return isinstance(scheme, ViscousScheme) and raster.name == "permeability"
 
 
 def _is_coefficient(raster: Raster) -> bool:
@@ -149,14 +213,17 @@ def _distance(value: NDArray, other: NDArray) -> NDArray[np.float64]:
     return ((value - other) ** 2).sum(axis=tuple(range(1, value.ndim)))
 
 
-def _share_of_energy(scheme: Scheme, raster: Raster, corners: NDArray) -> NDArray[np.float64]:
+def _share_of_energy(scheme: Scheme, raster: Raster) -> NDArray[np.float64]:
     """Take the solution to be as wrong as the datum is, beside its size or its variation."""
 
     def finite(values: NDArray) -> NDArray:
         return 1 / values if raster.allowed is Range.POSITIVE_OR_INFINITE else values
 
+    corners = geometry.corners(scheme.mesh, scheme.dim, raster.cells)
     comm, volumes, taken = scheme.mesh.comm, geometry.volumes(corners), finite(raster.values)
-    misfit = volumes * _means(raster, corners, lambda i, value: _distance(finite(value), taken[i]))
+    misfit = np.zeros(geometry.owned(scheme.mesh, scheme.dim))
+    means = _means(raster, corners, lambda i, value: _distance(finite(value), taken[i]))
+    misfit[raster.cells] = volumes * means
     if not (error := total(comm, misfit)):
         return misfit
     mean = comm.allreduce(np.tensordot(volumes, taken, 1)) / total(comm, volumes)
@@ -165,17 +232,34 @@ def _share_of_energy(scheme: Scheme, raster: Raster, corners: NDArray) -> NDArra
     return misfit / (error + size) * (scheme.energy() or 1) ** 2
 
 
-def _energy(scheme: Scheme) -> Expr:
+def _by_cell(scheme: Scheme, density: Expr) -> NDArray[np.float64]:
+    dx = scheme.dx(2 * scheme.degree + 2)
+    return abs(forms.integrate_by_cell(scheme.data.cellwise, lambda z: density * z * dx)[0])
+
+
+def _own(value: Expr) -> Expr:
+    return value
+
+
+def _energy(scheme: Scheme, of: Fields) -> Expr:
     if isinstance(scheme, ViscousScheme):
-        return scheme.energy_density(scheme.velocity_gradient, scheme.u)
+        return scheme.energy_density(of(scheme.velocity_gradient), of(scheme.u))
     assert isinstance(scheme, Porous)
-    return ufl.inner(scheme.alpha * scheme.velocity, scheme.velocity)
+    return ufl.inner(scheme.alpha * of(scheme.velocity), of(scheme.velocity))
 
 
-def _drag_energy(scheme: Scheme) -> Expr:
+def _drag_energy(scheme: Scheme, of: Fields) -> Expr:
     assert isinstance(scheme, ViscousScheme)
-    (viscosity, drag), u = scheme.energy_weights, scheme.u
+    (viscosity, drag), u = scheme.energy_weights, of(scheme.u)
     return ufl.inner(drag * u, u) + viscosity / forms.cell_diameter(scheme.mesh) ** 2 * square(u)
+
+
+def _tested(scheme: Scheme, load: Raster) -> Expr:
+    """Return the unknown whose test function a load is multiplied by."""
+    if isinstance(scheme, ViscousScheme):
+        return scheme.u
+    assert isinstance(scheme, Porous)
+    return scheme.p if load.name == "source" else scheme.velocity
 
 
 def _resistance(scheme: Scheme) -> Expr:
@@ -188,11 +272,11 @@ def _resistance(scheme: Scheme) -> Expr:
     return scheme.dim / ufl.tr(ufl.inv(drag)) if drag.ufl_shape else drag
 
 
-def _work_of_force(scheme: Scheme) -> Expr:
+def _work_of_force(scheme: Scheme, of: Fields) -> Expr:
     """Return the energy of the flow that a unit force drives."""
     return 1 / _resistance(scheme)
 
 
-def _work_of_source(scheme: Scheme) -> Expr:
+def _work_of_source(scheme: Scheme, of: Fields) -> Expr:
     """Return that of a unit source, whose fluid may have to cross the domain."""
     return _resistance(scheme) * forms.constant(scheme.mesh, (scheme.domain.diameter / np.pi) ** 2)

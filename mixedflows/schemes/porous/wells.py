@@ -114,6 +114,11 @@ def _clip(start: NDArray, end: NDArray) -> tuple[NDArray, NDArray]:
     return enters, np.where(end < 0, crossing, 1).min(axis=1)
 
 
+def _log(ratio: NDArray) -> NDArray[np.float64]:
+    """Return the logarithm of a large ratio, and next to nothing for a small one."""
+    return np.log1p(ratio**2) / 2
+
+
 class WellSource:
     """The source of some wells. Making it is collective.
 
@@ -140,11 +145,12 @@ class WellSource:
             discontinuous=True,
         )
         tensor = mobility if mobility.ufl_shape else mobility * ufl.Identity(d)
+        self._resistance = ufl.inv(mobility) if mobility.ufl_shape else 1 / mobility
         self._mobility = jit.compile_expression(mesh, tensor, self._fit.points)
         corners = geometry.corners(mesh, d, slice(geometry.owned(mesh, d)))
         boxes = np.array([corners.min(axis=1), corners.max(axis=1)])
         moments = np.zeros((len(corners), self._space.element.space_dimension))
-        self.unresolved = np.zeros(len(corners))
+        self.unresolved, self._pull = np.zeros((2, len(corners)))
         for well in wells:
             screen = Screen(scheme, well, corners, boxes)
             shares, transmissivities = self._moments(screen)
@@ -152,12 +158,29 @@ class WellSource:
                 raise InputError(f"the screen of {well} lies outside the domain")
             drawdown = well.rate / transmissivity
             moments[screen.cells] += drawdown * shares
-            seen = np.minimum(screen.widths, screen.length or np.inf) / (scheme.degree + 2) ** 2
-            logarithm = np.log1p((seen / well.radius) ** 2) / (4 * np.pi)
-            self.unresolved[screen.cells] += drawdown**2 * transmissivities * logarithm
+            strength = abs(drawdown) * np.sqrt(transmissivities / (2 * np.pi))
+            widths = np.minimum(screen.widths, screen.length or np.inf) / well.radius
+            self.unresolved[screen.cells] += strength**2 * _log(widths / (scheme.degree + 2) ** 2)
+            # Values at points go on swinging after the energy has settled.
+            self._pull[screen.cells] += strength * _log(widths / (scheme.degree + 1))
         # The basis is orthonormal on the reference cell, so moments are coefficients there.
         on_reference = forms.from_cell_values(self._space, moments)
         self.density = on_reference / abs(ufl.JacobianDeterminant(mesh))
+
+    def missed_of_goal(self, excess: Expr) -> NDArray[np.float64]:
+        """Estimate each owned cell's share of what the unresolved flow adds to a goal.
+
+        The last degree has narrowed the scale that is seen by some factor. The adjoint is taken to
+        gain as much energy again with each such factor down to the radius, as it does if the goal
+        is the pressure in the bore. A goal far away has next to nothing left to gain.
+
+        Args:
+            excess: What the adjoint's velocity has beyond the degree below the scheme's.
+        """
+        s = self._scheme
+        density, dx = ufl.dot(self._resistance * excess, excess), s.dx(2 * s.degree + 2)
+        [gained] = forms.integrate_by_cell(s.data.cellwise, lambda z: density * z * dx)
+        return self._pull * np.sqrt(abs(gained) / (2 * np.log((s.degree + 2) / (s.degree + 1))))
 
     def _moments(self, screen: Screen) -> tuple[NDArray, NDArray]:
         """Integrate over a screen, in each of its cells, the mobility times the basis and alone."""
