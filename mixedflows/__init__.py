@@ -16,7 +16,7 @@ from mixedflows.domain.shapes import cylinder, sphere
 from mixedflows.estimators.estimate import Estimate, estimate
 from mixedflows.exceptions import ConvergenceError, InputError
 from mixedflows.goals.quantity import Quantity
-from mixedflows.guaranteed.brackets import flux_bounds
+from mixedflows.guaranteed.brackets import bounds, flux_bounds
 from mixedflows.models.base import Exact
 from mixedflows.models.brinkman_darcy import BrinkmanDarcy
 from mixedflows.models.brinkman_forchheimer import BrinkmanForchheimer
@@ -77,6 +77,7 @@ __all__ = [
     "Velocity",
     "Well",
     "adapt",
+    "bounds",
     "box",
     "cylinder",
     "errors",

@@ -32,9 +32,13 @@ type Where = Key | tuple[Key, ...]
 
 def flux(scheme: Scheme, part: Where, out_of: Key | None = None) -> ufl.Form:
     """Return the flux through a part, counted as `Solution.flux` says."""
+    return _outflow(scheme, flux_sides(scheme, part, out_of))
+
+
+def flux_sides(scheme: Scheme, part: Where, out_of: Key | None = None) -> NDArray[np.int32]:
+    """Return the sides that a part's flux counts out of, as (cell, local facet) rows."""
     facets = _owned_facets(scheme, part)
-    sides = geometry.sides(scheme.mesh, facets, _upstream(scheme, facets, out_of))
-    return _outflow(scheme, sides)
+    return geometry.sides(scheme.mesh, facets, _upstream(scheme, facets, out_of))
 
 
 def force(scheme: Scheme, part: Where, along: Expr) -> ufl.Form:
@@ -52,7 +56,7 @@ def patches(scheme: Scheme, part: Where) -> list[Patch]:
 
 def on_boundary(scheme: Scheme, where: Where | None) -> bool:
     """Tell whether a region or part is a part of the boundary."""
-    if where is None or _is_region(scheme, where):
+    if where is None or is_region(scheme, where):
         return False
     return _on_boundary(scheme, _owned_facets(scheme, where))
 
@@ -75,7 +79,7 @@ def integrals(scheme: Scheme, name: str, where: Where | None) -> tuple[list[ufl.
     components = [value[i] if i else value for i in np.ndindex(value.ufl_shape)]
     if where is None:
         measure = scheme.dx(scheme.fine)
-    elif _is_region(scheme, where):
+    elif is_region(scheme, where):
         cells = scheme.domain.cells(where)
         measure = forms.on_cells(mesh, 1, cells[cells < geometry.owned(mesh, scheme.dim)])
     else:
@@ -164,7 +168,8 @@ def _by_patch(scheme: Scheme, facets: NDArray) -> list[Patch]:
     return [patch.within(facets) for patch in scheme.patches]
 
 
-def _is_region(scheme: Scheme, where: Where) -> bool:
+def is_region(scheme: Scheme, where: Where) -> bool:
+    """Tell a region from a part, and refuse what is both or neither."""
     record, keys = record_of(scheme.domain), where if isinstance(where, tuple) else (where,)
     region, part = (all(key in tags for key in keys) for tags in (record.regions, record.parts))
     if region and part:

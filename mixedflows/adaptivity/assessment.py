@@ -1,10 +1,11 @@
 """How an adaptive run judges each mesh: by an estimator's norm, or by the error of a goal."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mixedflows.adaptivity.history import Step
 from mixedflows.domain.protocol import Refinable
@@ -13,6 +14,7 @@ from mixedflows.goals import dual
 from mixedflows.goals.definitions import Goal
 from mixedflows.goals.functional import require_support
 from mixedflows.goals.quantity import Quantity
+from mixedflows.guaranteed import brackets
 from mixedflows.parallel import total
 from mixedflows.schemes.base import Scheme
 from mixedflows.solution import Solution, scheme_of
@@ -90,12 +92,35 @@ class ByGoal:
             found.high - found.low - total(comm, found.residual + found.consistency)
         )
         terms["round-off"] = ROUND_OFF * found.size
-        size, cells = sum(terms.values()), shares["residual"] + shares["consistency"]
-        indicators = size * np.sqrt(cells / (total(comm, cells) or 1))
-        error = error_bar(found.high, size, before)
-        return Estimate(size, indicators, terms, lambda: abs(found.high)), Quantity(
-            found.high, error
-        )
+        judged = _estimate(solution, found.high, terms, shares["residual"] + shares["consistency"])
+        return judged, Quantity(found.high, error_bar(found.high, judged.total, before))
+
+
+@dataclass(frozen=True)
+class ByBracket:
+    """Judges by guaranteed bounds on a goal."""
+
+    goal: Goal
+    options: Options
+
+    def check(self, scheme: Scheme) -> None:
+        """Refuse a problem that the proof does not cover."""
+        brackets.require_assumptions(scheme)
+
+    def __call__(self, solution: Solution, before: Sequence[Step]) -> tuple[Estimate, Quantity]:
+        """Return the bracket's midpoint and half width. The latter is the estimate's total too."""
+        found = brackets.bracket(scheme_of(solution), self.goal, self.options)
+        goal = Quantity(found.centre, found.radius)
+        return _estimate(solution, goal.value, found.terms, found.shares), goal
+
+
+def _estimate(
+    solution: Solution, value: float, terms: Mapping[str, float], shares: NDArray
+) -> Estimate:
+    """Sum the terms of a goal's error, and divide the sum's square among the cells."""
+    size = sum(terms.values())
+    indicators = size * np.sqrt(shares / (total(solution.domain.comm, shares) or 1))
+    return Estimate(size, indicators, terms, lambda: abs(value))
 
 
 def error_bar(value: float, size: float, before: Sequence[Step]) -> float:

@@ -70,7 +70,7 @@ class Functional:
                 self._note_reaction(weight, part, vector)
             case MeanOf(field, where, component):
                 integrals, size = quantities.integrals(scheme, field, where)
-                form = integrals[_index(field, quantities.field(scheme, field), component)]
+                form = integrals[component_index(field, quantities.field(scheme, field), component)]
                 weight /= scheme.integrate(size=size)["size"]
                 if field == "pressure" and quantities.on_boundary(scheme, where):
                     self._note_reaction(weight, where, scheme.n)
@@ -137,7 +137,7 @@ def _(scheme: Augmented, form: ufl.Form) -> ufl.Form:
     return ufl.replace(form, {scheme.u: (scheme.force + ufl.div(scheme.sigma)) / scheme.alpha})
 
 
-def _index(name: str, value: Expr, component: Component) -> int:
+def component_index(name: str, value: Expr, component: Component) -> int:
     """Number a component among those of a field, row by row."""
     choices = list(np.ndindex(value.ufl_shape))
     index = () if component is None else tuple(np.ravel(component).tolist())
@@ -155,7 +155,7 @@ def _point_value(
 ) -> ufl.Form:
     """Integrate a field against the polynomials that represent a point in the cells round it."""
     value = quantities.field(scheme, name)
-    index = list(np.ndindex(value.ufl_shape))[_index(name, value, component)]
+    index = list(np.ndindex(value.ufl_shape))[component_index(name, value, component)]
     if len(point) != scheme.dim:
         raise InputError(f"the point {point} of a goal must have {scheme.dim} coordinates")
     degree = max(scheme.degree + 1, scheme.field_degree if isinstance(scheme, ViscousScheme) else 0)

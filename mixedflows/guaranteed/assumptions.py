@@ -1,6 +1,5 @@
 """The checks that the proofs for viscous and for porous flow share."""
 
-from collections.abc import Iterable, Iterator, Mapping
 from functools import partial
 
 import numpy as np
@@ -8,8 +7,7 @@ from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
 
 from mixedflows.conditions import Patch
-from mixedflows.data.grid import Grid, position
-from mixedflows.data.values import Data
+from mixedflows.data.grid import position
 from mixedflows.domain import geometry, mapping
 from mixedflows.exceptions import InputError
 from mixedflows.parallel import first_row
@@ -28,26 +26,19 @@ def require_straight(s: Scheme) -> None:
         raise InputError("guaranteed bounds need straight cells: pass curved=False")
 
 
-def require_grids_followed(s: Scheme, data: Iterable[Data]) -> None:
+def require_grids_followed(s: Scheme) -> None:
     """Refuse a Grid whose lines cut a cell, which has taken one value for all that it covers."""
-    for grid in _grids(data):
-        vertices = geometry.corners(s.mesh, s.dim, slice(None))
+    _ = s.force, [patch.value for patch in s.patches]  # They are read when first asked for.
+    for raster in s.data.rasters:
+        vertices = geometry.corners(s.mesh, s.dim, raster.cells)
         inward = vertices + INSET * (vertices.mean(axis=1, keepdims=True) - vertices)
-        cells = np.floor(position(grid, inward))
+        cells = np.floor(position(raster.grid, inward))
         cut = first_row(s.mesh.comm, vertices[np.ptp(cells, axis=1).any(axis=1)].mean(axis=1))
         if cut is not None:
             raise InputError(
                 "guaranteed bounds need each cell to lie in one cell of a Grid, and that at "
-                f"{geometry.describe(cut)} does not"
+                f"{geometry.describe(cut)} does not, for {raster.name}. Start from grid.domain()"
             )
-
-
-def _grids(data: Iterable[Data]) -> Iterator[Grid]:
-    for datum in data:
-        if isinstance(datum, Mapping | tuple | list):
-            yield from _grids(datum.values() if isinstance(datum, Mapping) else datum)
-        elif isinstance(datum, Grid):
-            yield datum
 
 
 def refuse_sides(mesh: Mesh, sides: NDArray, why: str) -> None:

@@ -1,5 +1,6 @@
 """Values at the nodes that cells share, and boundary values at points of the cells' facets."""
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import la
@@ -7,6 +8,7 @@ from dolfinx.common import IndexMap
 from numpy.typing import NDArray
 
 from mixedflows.domain import geometry
+from mixedflows.domain.mapping import barycentric
 from mixedflows.fem import jit
 from mixedflows.fem.forms import Expr
 from mixedflows.schemes.base import Scheme
@@ -45,6 +47,13 @@ class Nodes:
         """Average vectors likewise, with weights. A node that gets none has zero."""
         sums = self.sum(weights, numbers)
         return self.sum(weights[..., None] * values, numbers) / np.where(sums, sums, 1)[:, None]
+
+
+def facet_quadrature(cell: basix.CellType, degree: int) -> tuple[NDArray, NDArray]:
+    """Return points on each facet of the reference cell, and their weights, which sum to one."""
+    points, weights = basix.make_quadrature(basix.cell.subentity_types(cell)[-2][0], degree)
+    corners = basix.geometry(cell)[np.array(basix.topology(cell)[-2])]
+    return barycentric(points) @ corners, weights / weights.sum()
 
 
 def on_sides(s: Scheme, value: Expr, sides: NDArray, points: NDArray) -> NDArray:

@@ -34,7 +34,7 @@ MISFIT = 0.03, 1e-8
 def guaranteed(s: DarcyScheme) -> Estimate:
     """Bound the error in the energy norm from above."""
     require_assumptions(s)
-    return Hypercircle(s).bound
+    return Hypercircle.of(s).bound
 
 
 def require_assumptions(s: DarcyScheme) -> None:
@@ -50,8 +50,8 @@ def require_assumptions(s: DarcyScheme) -> None:
     assumptions.require_straight(s)
     if s.split:
         raise InputError("guaranteed bounds need the flux to hold on each facet: use no multiplier")
-    data = model.permeability, model.viscosity, model.force, model.source
-    assumptions.require_grids_followed(s, data)
+    _ = s.source  # It is read when first asked for.
+    assumptions.require_grids_followed(s)
 
 
 class Hypercircle:
@@ -61,8 +61,8 @@ class Hypercircle:
         pressure: P.
         mismatch: f - alpha u - grad P.
         distances: Its norm in each cell.
-        oscillation: The price in each cell of the source and the flux that u misses.
-        misfit: An estimate of the price of the given pressure that P misses.
+        data_errors: The price in each cell of the source and the flux that u misses.
+        leftover: An estimate of the price of the given pressure that P misses.
         bound: The bound on the error.
     """
 
@@ -71,22 +71,28 @@ class Hypercircle:
         degree = pressure.ufl_element().degree
         r = Residuals(s, forms.quadrature(2 * degree - 2, s.alpha, s.force))
         self.mismatch = mismatch = s.pressure_gradient - grad(pressure)
-        missed = ((p, (s.boundary_pressure(p) - pressure) ** 2) for p in s.on(Pressure))
+        missed = ((p, (p.value - pressure) ** 2) for p in s.on(Pressure))
         inverse = (2 * degree) ** 2 / (s.isotropic_alpha * r.h_facet**2)
         squares = r.evaluate(
             mismatch=r.cells(inner(s.mobility * mismatch, mismatch)),
             boundary_pressure=r.boundary((p, inverse * f) for p, f in missed),
         )
-        self.misfit = total(s.mesh.comm, squares.pop("boundary_pressure")) ** 0.5
+        self.leftover = total(s.mesh.comm, squares.pop("boundary_pressure")) ** 0.5
         squares["oscillation"] = _oscillation(s)
-        self.distances, self.oscillation = map(np.sqrt, squares.values())
+        self.distances, self.data_errors = map(np.sqrt, squares.values())
         self.bound = Estimate.from_squares(s, squares)
-        if self.misfit > np.dot(MISFIT, (self.bound.total, s.energy())):
+
+    @classmethod
+    def of(cls, s: DarcyScheme) -> "Hypercircle":
+        """Fit the solution of a user's problem, whose assumptions have been checked."""
+        found = cls(s)
+        if found.leftover > np.dot(MISFIT, (found.bound.total, s.energy())):
             raise InputError(
                 "there is no guaranteed bound: the given pressure jumps along the boundary, or "
                 "varies faster than the facets there resolve. Make it continuous, or refine the "
                 "mesh"
             )
+        return found
 
 
 def _oscillation(s: DarcyScheme) -> NDArray:

@@ -31,7 +31,7 @@ def given_at_nodes(s: DarcyScheme, space: fem.FunctionSpace) -> tuple[NDArray, N
     on_facet = np.array(element.entity_closure_dofs[s.dim - 1])
     points = element.points[on_facet]
     sides = np.concatenate([patch.sides for patch in patches])
-    values = [on_sides(s, s.boundary_pressure(patch), patch.sides, points) for patch in patches]
+    values = [on_sides(s, patch.value, patch.sides, points) for patch in patches]
     return sides, space.dofmap.list[sides[:, :1], on_facet[sides[:, 1]]], np.concatenate(values)
 
 

@@ -45,7 +45,8 @@ LEFTOVER = 0.1, 1e-6, 1e-9
 @estimator(ConvectiveScheme, "guaranteed")
 def guaranteed(s: Pseudostress) -> Estimate:
     """Bound the error from above."""
-    circle = Hypercircle.of(s)
+    require_assumptions(s)
+    circle = Hypercircle.of(s, assumptions.finer_patches(s))
     space, mismatch = circle.space, circle.mismatch
     # The energy norm's share in viscosity |u|^2 / L^2, with v in place of the exact velocity.
     slow = space.viscosity * space.volumes / s.domain.diameter**2
@@ -54,7 +55,7 @@ def guaranteed(s: Pseudostress) -> Estimate:
         {
             "mismatch": circle.distances**2,
             "boundary_velocity": circle.mending * (circle.mending + 2 * circle.distances),
-            "oscillation": circle.oscillation**2,
+            "oscillation": circle.loads.oscillation**2,
             "velocity": slow * (mismatch.value**2).sum(axis=(1, 2)),
         },
     )
@@ -79,11 +80,14 @@ class Hypercircle:
         divergence: That of the exact velocity in each cell.
 
     Attributes:
+        velocity: v.
         mismatch: (grad v - G, v - u).
         distances: Its norm in each cell.
         mending: The price in each cell of the given velocity that v misses.
         loads: What the scheme leaves unbalanced.
-        oscillation: The price of that in each cell.
+        data_errors: The price in each cell of that and of the mending, together.
+        flow: The norm of the scheme's solution.
+        pressure: That of its pressure, over the root of the viscosity.
         leftover: An allowance for the cells' imbalance of mass and of force, which only the solver,
             quadrature and the fit of NumPy data leave. Its constant is estimated, not proved.
     """
@@ -97,8 +101,7 @@ class Hypercircle:
         patches: Sequence[Patch],
         divergence: NDArray | float = 0,
     ) -> None:
-        self.scheme, self.space, self.patches = s, space, patches
-        comm = s.mesh.comm
+        self.space, comm = space, s.mesh.comm
         gradient = s.field(s.velocity_gradient, s.degree + 1)()
         target = space.pair_of(s.u, gradient)
         scale = given.homogeneous and not total(comm, np.abs(divergence))
@@ -108,7 +111,7 @@ class Hypercircle:
         self.distances = np.sqrt(space.product(self.mismatch, self.mismatch))
         self.mending = given.mending(self.velocity)
         self.loads = Unbalanced(s, space, force, patches)
-        self.oscillation = self.loads.oscillation
+        self.data_errors = np.hypot(self.loads.oscillation, self.mending)
 
         # Constants of the domain would turn these into norms. Its diameter stands in for them.
         least, *_, most = np.linalg.eigvalsh(space.drag).T
@@ -120,25 +123,26 @@ class Hypercircle:
             volumes * (viscosity / length**2 + least)
         )
         self.leftover = total(comm, mass) ** 0.5 + total(comm, momentum) ** 0.5
-        flow = total(comm, space.product(target, target)) ** 0.5
-        pressure = total(comm, self.loads.pressure * volumes / viscosity) ** 0.5
-        sizes = norm(comm, self.distances + self.mending + self.oscillation), flow, pressure
-        if self.leftover > np.dot(LEFTOVER, sizes):
+        self.flow = total(comm, space.product(target, target)) ** 0.5
+        self.pressure = total(comm, self.loads.pressure * volumes / viscosity) ** 0.5
+
+    @classmethod
+    def of(cls, s: Pseudostress, patches: Sequence[Patch]) -> "Hypercircle":
+        """Fit the solution of a user's problem, whose assumptions have been checked."""
+        space = SplitSpace(s, *_coefficients(s))
+        given = Dirichlet(s, space, patches)
+        if s.closed:
+            given.require_balance()
+        force = s.data("force", s.model.force, 1, degree=assumptions.finer_degree(s))
+        found = cls(s, space, given, force, patches)
+        sizes = norm(s.mesh.comm, found.distances + found.data_errors), found.flow, found.pressure
+        if found.leftover > np.dot(LEFTOVER, sizes):
             raise InputError(
                 "there is no guaranteed bound: the cells' mass or forces are out of balance. "
                 "Either the solver's tolerance is too loose, or the data vary faster than the mesh "
                 "resolves: refine it"
             )
-
-    @classmethod
-    def of(cls, s: Pseudostress) -> "Hypercircle":
-        """Check the assumptions for a user's problem, and fit its solution."""
-        space, patches = SplitSpace(s, *coefficients(s)), assumptions.finer_patches(s)
-        given = Dirichlet(s, space, patches)
-        if s.closed:
-            given.require_balance()
-        force = s.data("force", s.model.force, 1, degree=assumptions.finer_degree(s))
-        return cls(s, space, given, force, patches)
+        return found
 
 
 def require_assumptions(s: ViscousScheme) -> None:
@@ -152,16 +156,13 @@ def require_assumptions(s: ViscousScheme) -> None:
     if laws.symmetric:
         raise InputError("guaranteed bounds for Flow need one number as the viscosity")
     assumptions.require_straight(s)
-    materials = {name: getattr(model, name, 0) for name in ("viscosity", "permeability")}
-    values = [condition.value for condition in model.boundary.values()]
-    assumptions.require_grids_followed(s, [*materials.values(), model.force, *values])
-    for name, datum in materials.items():
-        _require_constant_in_cells(s, name, datum)
+    assumptions.require_grids_followed(s)
+    for name in "viscosity", "permeability":
+        _require_constant_in_cells(s, name, getattr(model, name, 0))
 
 
-def coefficients(s: ViscousScheme) -> tuple[NDArray, NDArray]:
-    """Check the assumptions, and return the viscosity and the drag tensor of each owned cell."""
-    require_assumptions(s)
+def _coefficients(s: ViscousScheme) -> tuple[NDArray, NDArray]:
+    """Return the viscosity and the drag tensor of each owned cell."""
     d, resistance = s.dim, s.laws.resistance(s.u)
     centre = np.full((1, d), 1 / (d + 1))
     viscosity = in_cells(s, s.laws.at_rest, centre)[:, 0]

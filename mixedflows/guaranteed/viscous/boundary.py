@@ -90,16 +90,17 @@ class Dirichlet:
         space, (cells, facets) = self.space, self.sides.T
         traces = space.element.traces[facets] @ velocity[cells, :, : space.element.outer].mT
         misfit = self._samples - traces
+        noise = AGREEMENT * max(self.speed, maximum(space.mesh.comm, np.abs(velocity)))
         if space.dim == 2:
-            return np.bincount(cells, self._mend_edges(misfit), len(velocity))
+            return np.bincount(cells, self._mend_edges(misfit, noise), len(velocity))
         self._refuse(
-            np.abs(misfit) > AGREEMENT * self.speed,
+            np.abs(misfit) > noise,
             f"in 3D the given velocity must be a polynomial of degree {space.element.degree} at "
             "most on each facet, and is none",
         )
         return np.zeros(len(velocity))
 
-    def _mend_edges(self, misfit: NDArray) -> NDArray:
+    def _mend_edges(self, misfit: NDArray, noise: float) -> NDArray:
         """Extend each edge's misfit linearly to zero at the opposite vertex, as e.
 
         Its divergence has mean zero, so a field that vanishes round the triangle takes it away. The
@@ -113,7 +114,7 @@ class Dirichlet:
         ends = legendre.legval([-1, 1], series).T @ misfit
         size = np.abs(misfit).max(axis=(1, 2), keepdims=True)
         self._refuse(
-            np.abs(ends) > SMOOTH * size + 2 * AGREEMENT * self.speed,
+            np.abs(ends) > SMOOTH * size + 2 * noise,
             "the given velocity jumps or has a kink within the facet, or the facet is too long for "
             "it,",
         )

@@ -13,6 +13,9 @@ from numpy.typing import NDArray
 from scipy.linalg import null_space
 from scipy.spatial import KDTree
 
+from mixedflows.domain.mapping import barycentric
+from mixedflows.guaranteed.nodes import facet_quadrature
+
 RANK_TOLERANCE = 1e-10
 """A singular value of the divergence below this share of the largest is zero."""
 
@@ -87,16 +90,12 @@ class SplitElement:
         self.mass = self.modes.values.T @ self.modes.values
         self.extension, self.bubbles = self._solve_for_divergence()
 
-        facet = basix.cell.subentity_types(cell)[dim - 1][0]
-        points, weights = basix.make_quadrature(
-            facet, 2 * degree + (2 * EDGE_POINTS if dim == 2 else 4)
-        )
-        self.facet_points = _barycentric(points) @ vertices[np.array(basix.topology(cell)[dim - 1])]
-        self.facet_weights = weights / weights.sum()
+        extra = 2 * EDGE_POINTS if dim == 2 else 4
+        self.facet_points, self.facet_weights = facet_quadrature(cell, 2 * degree + extra)
         self.traces = np.array([_table(self.lagrange, x)[0] for x in self.facet_points])
         self.traces = self.traces[..., : self.outer]
         self.facet_means = self.facet_weights @ self.traces
-        hats = _barycentric(self.nodes)
+        hats = barycentric(self.nodes)
         products = np.array([np.delete(hats, i, axis=1).prod(axis=1) for i in range(dim + 1)])
         products[np.abs(products) < 1e-14] = 0
         self.facet_bubbles = products / (products * self.facet_means).sum(axis=1, keepdims=True)
@@ -114,7 +113,7 @@ class SplitElement:
 
     def modes_of(self, element: basix.finite_element.FiniteElement) -> Modes:
         """Express the basis of an unsplit scalar element, of this degree at most."""
-        points = _barycentric(self._points) @ self._pieces
+        points = barycentric(self._points) @ self._pieces
         return self._project(np.array([_table(element, x) for x in points]))
 
     def _project(self, tables: NDArray) -> Modes:
@@ -126,7 +125,7 @@ class SplitElement:
 
     def _continuous_scalars(self) -> Modes:
         """Join the Lagrange elements of the pieces at their common nodes."""
-        places = _barycentric(self.lagrange.points) @ self._pieces
+        places = barycentric(self.lagrange.points) @ self._pieces
         points = np.concatenate([self.nodes, *places])
         first = [min(near) for near in KDTree(points).query_ball_point(points, 1e-9)]
         numbers = np.unique(first, return_inverse=True)[1][self.outer :].reshape(len(places), -1)
@@ -170,10 +169,6 @@ class SplitElement:
 def split_element(dim: int, degree: int) -> SplitElement:
     """Return the element that fits the solution of a scheme of some degree."""
     return SplitElement(dim, max(degree + 2, dim))
-
-
-def _barycentric(points: NDArray) -> NDArray:
-    return np.column_stack([1 - points.sum(axis=1), points])
 
 
 def _table(element: basix.finite_element.FiniteElement, points: NDArray) -> NDArray:

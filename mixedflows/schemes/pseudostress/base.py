@@ -26,7 +26,6 @@ from mixedflows.domain.domain import Domain
 from mixedflows.fem import forms, spaces
 from mixedflows.fem.forms import Expr, tangential
 from mixedflows.models.viscous import ViscousModel
-from mixedflows.schemes import reconstruction
 from mixedflows.schemes.base import size
 from mixedflows.schemes.pseudostress.stress import StressScheme
 from mixedflows.schemes.viscous import OPEN
@@ -176,11 +175,3 @@ class Pseudostress[M: ViscousModel](StressScheme[M]):
         return sum(
             size(unknown) for unknown in self.unknowns if unknown.function_space.mesh is self.mesh
         )
-
-    @override
-    def conservative_velocity(self) -> fem.Function:
-        return self._facet_velocity
-
-    @cached_property
-    def _facet_velocity(self) -> fem.Function:
-        return reconstruction.facet_means(self, self.weak_gradient, self.u)
