@@ -15,6 +15,8 @@ from ufl.core.expr import Expr
 
 from mixedflows.domain import geometry, mapping
 from mixedflows.fem import jit, spaces
+from mixedflows.fem.tabulated.assembly import TabulatedForm, tabulate
+from mixedflows.fem.tabulated.tables import CellDofs
 from mixedflows.parallel import synchronize
 
 _vanishing: dict[str, bool] = {}
@@ -59,9 +61,11 @@ def integrate(
     mesh: Mesh, forms: Mapping[str, ufl.Form], entity_maps: Sequence[EntityMap] = ()
 ) -> dict[str, float]:
     """Evaluate integrals over all ranks."""
-    compiled = jit.compile_forms(mesh, list(forms.values()))
-    local = [fem.assemble_scalar(jit.bind(mesh, form, entity_maps)) for form in compiled]
-    return dict(zip(forms, mesh.comm.allreduce(np.array(local)).tolist(), strict=True))
+    local = [
+        form.total() if isinstance(form, TabulatedForm) else fem.assemble_scalar(form)
+        for form in _prepare(mesh, list(forms.values()), entity_maps)
+    ]
+    return dict(zip(forms, mesh.comm.allreduce(np.array(local, dtype=float)).tolist(), strict=True))
 
 
 def assemble(
@@ -69,12 +73,28 @@ def assemble(
 ) -> list[NDArray[np.float64]]:
     """Assemble linear forms into their local vectors, with the ghost entries up to date."""
     vectors = []
-    for compiled in jit.compile_forms(mesh, forms):
-        vector = fem.assemble_vector(jit.bind(mesh, compiled, entity_maps))
+    for form in _prepare(mesh, forms, entity_maps):
+        if isinstance(form, TabulatedForm):
+            [space], [values] = form.spaces.values(), form.vectors().values()
+            vector = la.vector(space.dofmap.index_map, space.dofmap.index_map_bs)
+            vector.array[:] = form.cells.sum(space, values)
+        else:
+            vector = fem.assemble_vector(form)
         vector.scatter_reverse(la.InsertMode.add)
         vector.scatter_forward()
         vectors.append(vector.array)
     return vectors
+
+
+def _prepare(
+    mesh: Mesh, forms: Sequence[ufl.Form], entity_maps: Sequence[EntityMap]
+) -> list[TabulatedForm | fem.Form]:
+    """Tabulate each form that allows it, which needs no C compiler, and compile the others."""
+    cells = CellDofs(mesh, entity_maps, ghosts=True)
+    tabulated = [tabulate(form, cells) for form in forms]
+    others = [form for form, done in zip(forms, tabulated, strict=True) if not done]
+    compiled = iter(jit.compile_forms(mesh, others) if others else ())
+    return [form or jit.bind(mesh, next(compiled), entity_maps) for form in tabulated]
 
 
 def integrate_by_cell(

@@ -17,13 +17,13 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from mixedflows.domain import geometry
+from mixedflows.fem.tabulated.assembly import TabulatedForm
 from mixedflows.parallel import synchronize, total
 from mixedflows.solvers import petsc
 from mixedflows.solvers.condensed import PREFIX, StokesCondensation
 from mixedflows.solvers.iterative import GAMG, Iterative
 from mixedflows.solvers.jacobian import scaled
 from mixedflows.solvers.system import System
-from mixedflows.solvers.tabulated.assembly import TabulatedForm
 
 SHIFTS = (0.03, 0.15, 0.5, 2.0)
 """The shares of its diagonal blocks that are added to A, in turn, until its ILU is stable."""
@@ -104,7 +104,7 @@ class StokesMultigrid(Iterative[StokesCondensation[System]]):
             return None, 0.0
         space, dx = fem.functionspace(system.mesh, ("DG", 0, (d,))), ufl.dx(degree=2)
         form = ufl.dot(system.problem.momentum, ufl.TestFunction(space)) * dx
-        [integrals] = TabulatedForm(form, system.cells, [space]).vectors()
+        integrals = TabulatedForm(form, system.cells).vectors()[0]
         volumes = geometry.volumes(geometry.corners(system.mesh, d, slice(system.cells.count)))
         wind = integrals / volumes[:, None] * (-1 if self._transposed else 1)
         volume, over_viscosity = total(system.comm, volumes), mass * self.condensation.mode_size**2

@@ -1,7 +1,6 @@
 """A problem as algebra: vectors of this rank's owned dofs, block after block."""
 
-import logging
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from functools import cached_property
 from itertools import pairwise
 
@@ -10,12 +9,11 @@ import ufl
 from dolfinx import fem, la
 from numpy.typing import NDArray
 
+from mixedflows.fem.tabulated.assembly import tabulate
+from mixedflows.fem.tabulated.tables import CellDofs
 from mixedflows.parallel import first_row, maximum
 from mixedflows.solvers.compiled import Derived, operator_kernels, row_kernels
 from mixedflows.solvers.problem import Problem
-from mixedflows.solvers.tabulated.assembly import TabulatedForm
-from mixedflows.solvers.tabulated.graph import UnsupportedError
-from mixedflows.solvers.tabulated.tables import CellDofs
 
 
 class System:
@@ -60,26 +58,18 @@ class System:
         self._update_copies()
 
         varying = [*self.unknowns, *self._copies.values(), problem.continuation]
-        self.tabulated = self._tabulate(problem.operator, self.unknowns, varying)
+        self.tabulated = None
+        if problem.facet_velocity and not problem.subspace:
+            self.tabulated = tabulate(problem.operator, self.cells, self.unknowns, varying)
         if self.tabulated:
             self.changing = self.tabulated.changing
         else:
             self.changing = {key for key in self.jacobian if self.kernels.holds(key, varying)}
         self.linear = not self.changing
-        if load := self.tabulated and self._tabulate(problem.load):
-            self.load = self.sum_cells(dict(enumerate(load.vectors())))
+        if load := tabulate(problem.load, self.cells):
+            self.load = self.sum_cells(load.vectors())
         else:  # Loads change more often, so they have a module of their own.
             self.load = self._assemble(self._rows(row_kernels(self.mesh, problem, problem.load)))
-
-    def _tabulate(self, form: ufl.Form, *arguments: Sequence) -> TabulatedForm | None:
-        if self.problem.facet_velocity is None or self.problem.subspace:
-            return None
-        try:
-            return TabulatedForm(form, self.cells, self.spaces, *arguments)
-        except UnsupportedError as error:
-            if self.comm.rank == 0:
-                logging.getLogger("mixedflows").info("compiling a form that holds %s", error)
-            return None
 
     @cached_property
     def cells(self) -> CellDofs:
@@ -176,7 +166,7 @@ class System:
     def residual(self) -> NDArray[np.float64]:
         """Assemble the operator less the load, at the present state."""
         if self.tabulated:
-            return self.sum_cells(dict(enumerate(self.tabulated.vectors()))) - self.load
+            return self.sum_cells(self.tabulated.vectors()) - self.load
         return self._assemble(self._operator) - self.load
 
     def _assemble(self, rows: Mapping[int, fem.Form]) -> NDArray[np.float64]:

@@ -8,11 +8,11 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
+from mixedflows.fem.dense import multiply
 from mixedflows.parallel import together
 from mixedflows.schemes.vem.equations import Equations
 from mixedflows.schemes.vem.system import HybridSystem
 from mixedflows.solvers.condensed import Condensation, Factorised
-from mixedflows.solvers.dense import multiply
 from mixedflows.solvers.jacobian import scaled
 
 PENALTY = 1e-8

@@ -14,8 +14,8 @@ Accuracy is lost if c is far from the viscosity that a cell turns out to have, o
 import numpy as np
 from numpy.typing import NDArray
 
+from mixedflows.fem.dense import multiply
 from mixedflows.schemes.vem.local import LocalSpace, edge_gram
-from mixedflows.solvers.dense import multiply
 
 METRIC = np.array([2, 1, 1])
 """The weights of the three entries in the inner product of tensors without trace."""

@@ -4,9 +4,9 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
+from mixedflows.fem.dense import multiply
 from mixedflows.schemes.pseudostress.gradient import GradientScheme
 from mixedflows.schemes.vem.spaces import Batched, Spaces
-from mixedflows.solvers.dense import multiply
 
 
 class ProjectedLaw:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from mixedflows.conditions import Patch, Pressure
 from mixedflows.exceptions import InputError
 from mixedflows.fem import forms
+from mixedflows.fem.dense import multiply
 from mixedflows.fem.forms import Expr
 from mixedflows.models.nonlinear_brinkman import NonlinearBrinkman
 from mixedflows.models.registry import scheme
@@ -25,7 +26,6 @@ from mixedflows.schemes.vem.law import ProjectedLaw
 from mixedflows.schemes.vem.local import dimension
 from mixedflows.schemes.vem.spaces import Spaces
 from mixedflows.schemes.vem.system import HybridSystem
-from mixedflows.solvers.dense import multiply
 from mixedflows.solvers.driver import SystemSolver
 from mixedflows.solvers.problem import Options, Problem, Statistics
 

@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from mixedflows.domain import geometry
+from mixedflows.fem.dense import multiply
 from mixedflows.solvers.compiled import Derived
-from mixedflows.solvers.dense import multiply
 from mixedflows.solvers.jacobian import block_weights
 from mixedflows.solvers.system import System
 

@@ -21,11 +21,11 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from mixedflows.fem.dense import invert, multiply
 from mixedflows.parallel import together
 from mixedflows.solvers import petsc
 from mixedflows.solvers.compiled import row_kernels
 from mixedflows.solvers.condensed import StokesCondensation
-from mixedflows.solvers.dense import invert, multiply
 from mixedflows.solvers.hybrid.cellwise import Cellwise
 from mixedflows.solvers.hybrid.multipliers import Multipliers
 from mixedflows.solvers.hybrid.numbering import Numbering

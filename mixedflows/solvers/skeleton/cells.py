@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mixedflows.exceptions import InputError
-from mixedflows.solvers.dense import multiply
+from mixedflows.fem.dense import multiply
+from mixedflows.fem.tabulated.assembly import Block
 from mixedflows.solvers.system import System
-from mixedflows.solvers.tabulated.assembly import Block
 
 PENALTY = 1e-7
 """What is subtracted from the scaled diagonal of each cell's mean pressure."""

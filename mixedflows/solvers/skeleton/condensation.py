@@ -13,13 +13,13 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
+from mixedflows.fem.tabulated.assembly import TabulatedForm
 from mixedflows.parallel import together
 from mixedflows.solvers.condensed import StokesCondensation
 from mixedflows.solvers.jacobian import block_weights, scaled
 from mixedflows.solvers.skeleton.cells import Arrays, CellSystems
 from mixedflows.solvers.skeleton.facets import FacetDofs
 from mixedflows.solvers.system import System
-from mixedflows.solvers.tabulated.assembly import TabulatedForm
 
 LAG = 1e-2
 """In 2D, condensing costs more than factorising. After such a step, neither is repeated."""
@@ -120,7 +120,7 @@ class Skeleton(StokesCondensation[System]):
     def mode_mass(self) -> NDArray[np.float64]:
         space, dx = self.system.spaces[self._systems.p], ufl.dx(domain=self.system.mesh, degree=2)
         form = ufl.TestFunction(space) / self._velocity.viscosity * dx
-        [weights] = TabulatedForm(form, self._cells, [space]).vectors()
+        weights = TabulatedForm(form, self._cells).vectors()[0]
         return self._mean_basis * weights[:, 0] * self._mean_scale**2
 
     @override
@@ -132,7 +132,7 @@ class Skeleton(StokesCondensation[System]):
             fem.Function(linear),
         )
         form = self._velocity.projection(hat, *ufl.TestFunctions(ufl.MixedFunctionSpace(*spaces)))
-        blocks = TabulatedForm(form, self._cells, spaces, [hat]).matrices()
+        blocks = TabulatedForm(form, self._cells, [hat]).matrices()
         values = map(_cleaned, (blocks[0, 0].dense[:, : systems.normal], blocks[1, 0].dense))
         nodes, axes = np.divmod(self._cells.dofs(linear)[: self._cells.count], d)
         layout = linear.dofmap.index_map

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from mixedflows.domain import geometry
-from mixedflows.solvers.tabulated.graph import UnsupportedError
+from mixedflows.fem.tabulated.graph import UnsupportedError
 
 NEGLIGIBLE = 1e-13
 """Entries of a table that are this small, beside its largest, are zeros with round-off."""
@@ -99,47 +99,69 @@ def _cleaned(values: NDArray) -> NDArray[np.float64]:
 
 
 class CellDofs:
-    """How the dofs of spaces appear in the owned cells of a mesh.
+    """How the dofs of spaces appear in the cells of a mesh. Collective.
 
     A cell lists them component by component, and those of a space on the facets side by side
     within a component. They are those of the reference basis: DOLFINx's transformations for the
     orientation of edges and facets are applied on the way.
+
+    Attributes:
+        owned: The number of cells that this rank owns.
+        count: That of the cells that are listed: the owned ones and, if asked for, the ghosts.
     """
 
-    def __init__(self, mesh: Mesh, entity_maps: Sequence[EntityMap]) -> None:
+    def __init__(self, mesh: Mesh, entity_maps: Sequence[EntityMap], ghosts: bool = False) -> None:
         self.mesh, self._entity_maps, self.dim = mesh, entity_maps, mesh.topology.dim
-        self.count = geometry.owned(mesh, self.dim)
-        mesh.topology.create_entity_permutations()
-        # A simplex has at most 24 orientations, one for each order of its vertices.
-        self._infos, first, self.orientations = np.unique(
-            mesh.topology.get_cell_permutation_info()[: self.count], True, True
-        )
-        permutations = mesh.topology.get_facet_permutations().reshape(-1, self.dim + 1)
-        self._facet_permutations = permutations[first]
+        self.owned = geometry.owned(mesh, self.dim)
+        self.count = geometry.local(mesh, self.dim) if ghosts else self.owned
+        self._layout = mesh.topology.index_map(self.dim)
         self._gathers: dict[int, tuple[fem.FunctionSpace, sparse.csr_array]] = {}
 
+    @cached_property
+    def _oriented(self) -> tuple[NDArray, NDArray, NDArray]:
+        """DOLFINx's codes of the at most 24 orientations, a cell that has each, and each cell's."""
+        self.mesh.topology.create_entity_permutations()
+        return np.unique(self.mesh.topology.get_cell_permutation_info()[: self.count], True, True)
+
+    @property
+    def orientations(self) -> NDArray:
+        """The number of each cell's orientation."""
+        return self._oriented[2]
+
+    def admit(self, space: fem.FunctionSpace) -> None:
+        """Get ready for a space, or raise an UnsupportedError. Collective."""
+        if space.mesh.topology.index_map(space.mesh.topology.dim) is not self._layout:
+            self._facet_map(space.mesh)
+        if not self._is_plain(space):
+            self.gather(space)
+
     def dofs(self, space: fem.FunctionSpace) -> NDArray[np.int32]:
-        """Return the local dofs of each local cell, ghosts included."""
+        """Return the local dofs of each local cell, negative on a side that the space lacks."""
         nodes, size = space.dofmap.list, space.dofmap.bs
         if space.mesh.topology.dim != self.dim:
-            nodes = nodes[self._facet_cells(space.mesh)[geometry.cell_facets(self.mesh)]]
+            facets = np.arange(geometry.local(self.mesh, self.dim - 1), dtype=np.int32)
+            own = self._facet_map(space.mesh).sub_topology_to_topology(facets, True)
+            nodes = np.pad(nodes, ((0, 1), (0, 0)), constant_values=-1)
+            nodes = nodes[own[geometry.cell_facets(self.mesh)]]
             nodes = nodes.reshape(len(nodes), nodes.shape[1] * nodes.shape[2])
-        elif space.mesh.topology.index_map(self.dim) is not self.mesh.topology.index_map(self.dim):
-            raise UnsupportedError("a function on other cells")
+        if size == 1:
+            return nodes
         dofs = size * nodes[:, None] + np.arange(size, dtype=np.int32)[:, None]
         return dofs.reshape(len(nodes), size * nodes.shape[1])
 
     def transformations(self, space: fem.FunctionSpace) -> NDArray[np.float64]:
         """Return for each orientation the matrix from the reference basis to the space's."""
-        size, count = space.element.space_dimension, len(self._infos)
+        infos, examples, _ = self._oriented
+        size, count = space.element.space_dimension, len(infos)
         if space.mesh.topology.dim != self.dim:
-            sides = _reorientations(space.ufl_element())[self._facet_permutations]
+            permutations = self.mesh.topology.get_facet_permutations().reshape(-1, self.dim + 1)
+            sides = _reorientations(space.ufl_element())[permutations[examples]]
             components, each = np.eye(space.dofmap.bs), np.eye(self.dim + 1)
             size *= self.dim + 1
             return np.einsum("ab,st,osij->oasibtj", components, each, sides).reshape(-1, size, size)
         matrices = np.tile(np.eye(size), (count, 1, 1))
         if space.element.needs_dof_transformations and count:
-            space.element.T_apply(matrices.reshape(-1), self._infos, size)
+            space.element.T_apply(matrices.reshape(-1), infos, size)
         return np.where(np.abs(matrices) > NEGLIGIBLE, matrices, 0)
 
     def gather(self, space: fem.FunctionSpace) -> sparse.csr_array:
@@ -149,13 +171,11 @@ class CellDofs:
             rows, columns = np.nonzero(matrices.any(axis=0))
             lengths = np.tile(np.bincount(rows, minlength=dofs.shape[1]), self.count)
             starts = np.append(np.int32(0), np.cumsum(lengths, dtype=np.int32))
-            entries = (
-                matrices[:, rows, columns][self.orientations].ravel(),
-                dofs[:, columns].ravel(),
-            )
-            layout = space.dofmap.index_map
-            size = space.dofmap.index_map_bs * (layout.size_local + layout.num_ghosts)
+            values, numbers = matrices[:, rows, columns][self.orientations], dofs[:, columns]
+            entries = np.where(numbers < 0, 0, values).ravel(), np.maximum(numbers, 0).ravel()
+            size = _size(space)
             self._gathers[key] = space, sparse.csr_array((*entries, starts), (dofs.size, size))
+            self._gathers[key][1].eliminate_zeros()
         return self._gathers[key][1]
 
     def width(self, space: fem.FunctionSpace) -> int:
@@ -165,28 +185,43 @@ class CellDofs:
 
     def values(self, space: fem.FunctionSpace, local: NDArray) -> NDArray[np.float64]:
         """Take a local vector to the cells, as (cells, dofs)."""
+        if self._is_plain(space):
+            nodes = space.dofmap.list[: self.count]
+            values = local.reshape(-1, space.dofmap.bs).take(nodes, axis=0)
+            return values.mT.reshape(self.count, self.width(space))
         return (self.gather(space) @ local).reshape(self.count, self.width(space))
 
     def sum(self, space: fem.FunctionSpace, values: NDArray) -> NDArray[np.float64]:
         """Add the cells' vectors into a local vector."""
-        return values.ravel() @ self.gather(space)
+        if self._is_plain(space):
+            sums = np.bincount(self.dofs(space)[: self.count].ravel(), values.ravel(), _size(space))
+            return sums.astype(float, copy=False)  # Without cells, NumPy counts in integers.
+        return self.gather(space).T @ values.ravel()
 
     @cached_property
     def coordinates(self) -> NDArray[np.float64]:
         """Those of the cells' nodes, as the values of a vector in the coordinate element."""
         nodes = self.mesh.geometry.dofmaps[0][: self.count]
-        x = self.mesh.geometry.x[nodes, : self.mesh.geometry.dim]
+        x = self.mesh.geometry.x.take(nodes, axis=0)[..., : self.mesh.geometry.dim]
         return x.mT.reshape(self.count, x.shape[1] * x.shape[2])
 
-    def _facet_cells(self, surface: Mesh) -> NDArray[np.int32]:
-        """Find each local facet among the cells of a submesh that holds them all."""
-        d, own = self.dim, surface.topology.index_map(self.dim - 1)
-        for entity_map in self._entity_maps:
-            matches = entity_map.dim == d - 1 and entity_map.sub_topology.index_map(d - 1) is own
-            if matches and own.size_global == self.mesh.topology.index_map(d - 1).size_global:
-                facets = np.arange(geometry.local(self.mesh, d - 1), dtype=np.int32)
-                return entity_map.sub_topology_to_topology(facets, True)
-        raise UnsupportedError("a function on some facets only")
+    def _is_plain(self, space: fem.FunctionSpace) -> bool:
+        """Tell whether a space's basis is the reference basis in every cell."""
+        return space.mesh.topology.dim == self.dim and not space.element.needs_dof_transformations
+
+    def _facet_map(self, surface: Mesh) -> EntityMap:
+        d = self.dim - 1
+        for entity_map in self._entity_maps if surface.topology.dim == d else ():
+            if entity_map.dim == d and entity_map.sub_topology.index_map(
+                d
+            ) is surface.topology.index_map(d):
+                return entity_map
+        raise UnsupportedError("a function on other cells")
+
+
+def _size(space: fem.FunctionSpace) -> int:
+    layout = space.dofmap.index_map
+    return space.dofmap.index_map_bs * (layout.size_local + layout.num_ghosts)
 
 
 @cache

@@ -28,8 +28,8 @@ from ufl.algorithms.apply_geometry_lowering import apply_geometry_lowering
 from ufl.algorithms.apply_integral_scaling import apply_integral_scaling
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
-from mixedflows.solvers.tabulated.graph import Graph, Routine, UnsupportedError
-from mixedflows.solvers.tabulated.tables import REFERENCE, VERTICES
+from mixedflows.fem.tabulated.graph import Graph, Routine, UnsupportedError
+from mixedflows.fem.tabulated.tables import REFERENCE, VERTICES
 
 type Basis = tuple[int, int, tuple[int, ...]]
 """The number of a space, a component, and how often it is differentiated along each axis."""
@@ -59,7 +59,8 @@ class Program:
     mixing: dict[Pair, NDArray]
 
 
-_programs: dict[str, Program] = {}
+_programs: dict[str, Program | str] = {}
+"""By signature, the program or what the form holds that stands in the way."""
 
 
 def program(
@@ -68,7 +69,7 @@ def program(
     """Return the program of a form, from this process's memory or the cache on disk if it can.
 
     Args:
-        form: Linear in the test functions of a `MixedFunctionSpace`, or of one space.
+        form: A functional, or linear in the test functions of one space or of several.
         measures: The positions of its integrals, grouped by their measure.
         unknowns: The coefficients to differentiate by.
         varying: The other coefficients and constants that change from one assembly to the next.
@@ -84,15 +85,20 @@ def program(
         try:
             _programs[key] = pickle.loads(path.read_bytes())
         except (OSError, pickle.UnpicklingError, EOFError):
-            _programs[key] = _derive(form, measures, names, columns, set(changing))
+            try:
+                _programs[key] = _derive(form, measures, names, columns, set(changing))
+            except UnsupportedError as error:
+                _programs[key] = str(error)
             _store(path, pickle.dumps(_programs[key]))
-    return _programs[key]
+    if isinstance(found := _programs[key], str):
+        raise UnsupportedError(found)
+    return found
 
 
 @cache
 def _version() -> str:
     sources = (path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-    return hashlib.sha1(b"".join(sources)).hexdigest()
+    return hashlib.sha1(b"".join(sources)).hexdigest() + ufl.__version__
 
 
 def _store(path: Path, data: bytes) -> None:
@@ -112,15 +118,15 @@ def _derive(
     varying: set[tuple],
 ) -> Program:
     graph, vectors = Graph(), []
-    tests = {("test", v.part() or 0) for v in _tests(form)}
+    tests = {("test", v.part() or 0) for v in form.arguments()}
     blocks: dict[Pair, dict[Any, int]] = defaultdict(dict)
     for m, positions in enumerate(measures):
         integrals = [form.integrals()[i] for i in positions]
         whole = integrals[0].reconstruct(integrand=sum(i.integrand() for i in integrals))
         integrand = _Scalars(graph, names, whole.ufl_domain())(_on_reference_cell(whole), (), {})
         factors = {v[1:]: node for v, node in graph.gradient(integrand, tests).items()}
-        vectors.append(graph.routine(factors))
-        for v, factor in factors.items():
+        vectors.append(graph.routine(factors if tests else {(0, 0, ()): integrand}))
+        for v, factor in factors.items() if columns else ():
             for u, node in graph.gradient(factor, columns).items():
                 blocks[v[0], columns[u[:2]]][m, v, (columns[u[:2]], *u[2:])] = node
 
@@ -134,7 +140,7 @@ def _derive(
         for (i, j), terms in blocks.items()
         if i > j and blocks.get((j, i)) == {(m, u, v): node for (m, v, u), node in terms.items()}
     }
-    sizes = {v.part() or 0: v.ufl_element().block_size for v in _tests(form)}
+    sizes = {v.part() or 0: v.ufl_element().block_size for v in form.arguments()}
     mixing = {}
     for (i, j), terms in blocks.items():
         square = len(columns) == len(sizes) and sizes[i] == sizes[j] > 1
@@ -152,10 +158,6 @@ def _derive(
         ]
 
     return Program(vectors, routines(set(blocks)), routines(changing), changing, mirrored, mixing)
-
-
-def _tests(form: ufl.Form) -> set[ufl.Argument]:
-    return ufl.algorithms.analysis.extract_type(form, ufl.Argument)
 
 
 def _mixing(graph: Graph, terms: dict[tuple[int, Basis, Basis], int], size: int) -> NDArray | None:

@@ -11,16 +11,16 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
+from mixedflows.fem.dense import multiply
 from mixedflows.fem.jit import Entities
-from mixedflows.solvers.dense import multiply
-from mixedflows.solvers.tabulated.graph import Leaf, Routine, UnsupportedError
-from mixedflows.solvers.tabulated.program import Basis, Pair, program
-from mixedflows.solvers.tabulated.tables import REFERENCE, VERTICES, CellDofs, Rule, table
+from mixedflows.fem.tabulated.graph import Leaf, Routine, UnsupportedError
+from mixedflows.fem.tabulated.program import Basis, Pair, program
+from mixedflows.fem.tabulated.tables import REFERENCE, VERTICES, CellDofs, Rule, table
 
 POINTS = 12_000
 """Cells are taken in batches of about so many quadrature points, whose values stay in the cache."""
 
-MOST_CELLS = 1024
+MOST_CELLS = 4096
 """The largest batch, however few points its cells have."""
 
 
@@ -74,14 +74,17 @@ class Block:
 
 
 class TabulatedForm:
-    """A linear form, and its derivative by some unknowns.
+    """A functional, or a linear form and its derivative by some unknowns. Collective.
 
     Args:
         form: With integrals over cells and over their sides, each of a stated degree.
         cells: The mesh's dofs.
-        spaces: Those of the test functions.
         unknowns: The functions to differentiate by.
         varying: The other functions and constants that change from one assembly to the next.
+
+    Attributes:
+        spaces: Those of the test functions, by number.
+        changing: The blocks of the derivative that hold an unknown or what varies.
 
     Raises:
         UnsupportedError: The form needs the form compiler.
@@ -91,13 +94,10 @@ class TabulatedForm:
         self,
         form: ufl.Form,
         cells: CellDofs,
-        spaces: Sequence[fem.FunctionSpace],
         unknowns: Sequence[fem.Function] = (),
         varying: Sequence[object] = (),
     ) -> None:
-        self._cells, self._rows = cells, list(spaces)
-        self._columns = [unknown.function_space for unknown in unknowns]
-        self._coefficients, self._constants = form.coefficients(), form.constants()
+        self.cells, self._columns = cells, [unknown.function_space for unknown in unknowns]
         groups = defaultdict(list)
         for position, integral in enumerate(form.integrals()):
             groups[_rule(cells, integral), id(integral.subdomain_data())].append(position)
@@ -105,15 +105,26 @@ class TabulatedForm:
             (rule, *_entities(cells, form.integrals()[positions[0]]))
             for (rule, _), positions in groups.items()
         ]
+        self.spaces = {v.part() or 0: v.ufl_function_space() for v in form.arguments()}
+        self._coefficients, self._constants = form.coefficients(), form.constants()
+        for space in *self.spaces.values(), *(f.function_space for f in self._coefficients):
+            cells.admit(space)
         self._program = program(form, list(groups.values()), unknowns, varying)
-        for coefficient in self._coefficients:
-            cells.gather(coefficient.function_space)
         self.changing = self._program.changing
 
-    def vectors(self) -> list[NDArray[np.float64]]:
-        """Assemble the form itself, as (cells, dofs) for each space."""
-        results = [np.zeros((self._cells.count, self._cells.width(V))) for V in self._rows]
-        elements = [V.ufl_element() for V in self._rows]
+    def total(self) -> float:
+        """Evaluate this rank's share of a functional."""
+        return sum(
+            np.broadcast_to(factor.sum(axis=2), rule.points.shape[:2]).sum(axis=0) @ rule.own[1]
+            for rule, _, _, factors in self._factors(self._program.vectors)
+            for factor in factors.values()
+        )
+
+    def vectors(self) -> dict[int, NDArray[np.float64]]:
+        """Assemble a linear form, as (cells, dofs) for each space."""
+        count, width = self.cells.count, self.cells.width
+        results = {i: np.zeros((count, width(V))) for i, V in self.spaces.items()}
+        elements = {i: V.ufl_element() for i, V in self.spaces.items()}
         for rule, _, cells, factors in self._factors(self._program.vectors):
             for (i, *basis), factor in factors.items():
                 dofs, weighted = _weighted(elements[i], rule, *basis, factor.shape[:2])
@@ -122,15 +133,16 @@ class TabulatedForm:
 
     def matrices(self, earlier: dict[Pair, Block] | None = None) -> dict[Pair, Block]:
         """Assemble the blocks of the derivative; given earlier ones, only those that change."""
-        code, width = self._program, self._cells.width
+        code, width = self._program, self.cells.width
         routines = code.matrices if earlier is None else code.updates
         blocks = dict(earlier or {})
         for i, j in {(v[0], u[0]) for routine in routines for v, u in routine.outputs}:
             mixing = code.mixing.get((i, j))
             size = 1 if mixing is None else len(mixing)
-            shape = width(self._rows[i]) // size, width(self._columns[j]) // size
-            blocks[i, j] = Block(np.zeros((self._cells.count, *shape)), mixing)
-        rows, columns = (tuple(V.ufl_element() for V in x) for x in (self._rows, self._columns))
+            shape = width(self.spaces[i]) // size, width(self._columns[j]) // size
+            blocks[i, j] = Block(np.zeros((self.cells.count, *shape)), mixing)
+        rows = tuple(self.spaces[i].ufl_element() for i in range(len(self.spaces)))
+        columns = tuple(V.ufl_element() for V in self._columns)
         for rule, routine, cells, factors in self._factors(routines):
             for product in _products(routine, rule, rows, columns):
                 target = blocks[product.block].values
@@ -144,12 +156,12 @@ class TabulatedForm:
 
         @cache
         def values(i: int) -> NDArray[np.float64]:
-            return self._cells.values(
+            return self.cells.values(
                 self._coefficients[i].function_space, self._coefficients[i].x.array
             )
 
         for routine, (rule, listed, sides) in zip(routines, self._measures, strict=True):
-            count = self._cells.count if listed is None else len(listed)
+            count = self.cells.owned if listed is None else len(listed)
             size = min(max(POINTS // rule.points[..., 0].size, 1), MOST_CELLS)
             for start in range(0, count if routine.outputs else 0, size):
                 batch = slice(start, min(start + size, count))
@@ -157,7 +169,7 @@ class TabulatedForm:
                 factors = routine(partial(self._leaf, values, rule, cells))
                 for key, factor in factors.items():
                     if sides is not None:
-                        factor = np.where(sides[..., batch], factor, 0)
+                        factor = np.where(sides[..., batch], factor, 0) * sides[..., batch]
                     if np.shape(factor)[2:] != (batch.stop - start,):
                         factor = factor * np.ones((1, 1, batch.stop - start))
                     factors[key] = factor
@@ -165,16 +177,16 @@ class TabulatedForm:
 
     def _leaf(self, values: Any, rule: Rule, cells: slice | NDArray, leaf: Leaf) -> NDArray:
         """Evaluate an input of a routine."""
-        mesh = self._cells.mesh
+        mesh = self.cells.mesh
         match leaf:
             case "constant", i, component:
                 return self._constants[i].value.flat[component]
             case "coefficient", i, component, axes:
                 element, dofs = self._coefficients[i].ufl_element(), values(i)
             case "x", _, component, axes:
-                element, dofs = mesh.ufl_domain().ufl_coordinate_element(), self._cells.coordinates
+                element, dofs = mesh.ufl_domain().ufl_coordinate_element(), self.cells.coordinates
             case "geometry", name, row, axis if name in VERTICES:
-                weights, x = VERTICES[name](rule.cell)[row], self._cells.coordinates
+                weights, x = VERTICES[name](rule.cell)[row], self.cells.coordinates
                 first = axis * x.shape[1] // mesh.geometry.dim
                 return (x[cells, first : first + len(weights)] @ weights)[None, None]
             case "geometry", name, *entry:
@@ -185,10 +197,20 @@ class TabulatedForm:
         )
 
 
+def tabulate(form: ufl.Form, cells: CellDofs, *arguments: Sequence) -> TabulatedForm | None:
+    """Make a `TabulatedForm`, or return None if the form needs the form compiler."""
+    try:
+        return TabulatedForm(form, cells, *arguments)
+    except UnsupportedError:
+        return None
+
+
 def _rule(cells: CellDofs, integral: ufl.Integral) -> Rule:
     kind, metadata = integral.integral_type(), integral.metadata()
     if kind not in {"cell", "exterior_facet"} or set(metadata) != {"quadrature_degree"}:
         raise UnsupportedError(f"the measure {kind} with {metadata}")
+    if integral.ufl_domain() != cells.mesh.ufl_domain() or cells.mesh.geometry.dim != cells.dim:
+        raise UnsupportedError("a measure on a surface or on another mesh")
     return _shared(Rule(cells.mesh.basix_cell(), metadata["quadrature_degree"], kind != "cell"))
 
 
@@ -199,7 +221,10 @@ def _shared(rule: Rule) -> Rule:
 
 
 def _entities(cells: CellDofs, integral: ufl.Integral) -> tuple[NDArray | None, NDArray | None]:
-    """Return a measure's cells and, shaped like values, flags for their sides. None means all."""
+    """Return a measure's cells and, shaped like values, how often it counts each of their sides.
+
+    None stands for all owned cells, and for once.
+    """
     data, on_sides = integral.subdomain_data(), integral.integral_type() != "cell"
     if not on_sides and integral.subdomain_id() == "everywhere":
         return None, None
@@ -207,10 +232,13 @@ def _entities(cells: CellDofs, integral: ufl.Integral) -> tuple[NDArray | None, 
         raise UnsupportedError("a measure with mesh tags")
     if not on_sides:
         return data.indices, None
-    flags = np.zeros((cells.dim + 1, 1, cells.count), dtype=bool)
-    flags[data.indices[:, 1], 0, data.indices[:, 0]] = True
-    listed = np.flatnonzero(flags.any(axis=0))
-    return (None, None) if flags.all() else (listed, flags[..., listed])
+    rows = data.indices.reshape(-1, 2)
+    listed, positions = np.unique(rows[:, 0], return_inverse=True)
+    shape = cells.dim + 1, 1, len(listed)
+    counts = np.bincount(rows[:, 1] * len(listed) + positions, minlength=np.prod(shape))
+    if (counts == 1).all() and np.array_equal(listed, np.arange(cells.owned)):
+        return None, None
+    return listed, counts.reshape(shape)
 
 
 @cache
