@@ -85,18 +85,22 @@ def forchheimer(dim, darcy=1, drag=10):
     return model.manufactured(FORCHHEIMER[dim]), FORCHHEIMER[dim]
 
 
-def unstructured_square(n, seed=1):
+def unstructured_square(n, seed=1, jitter=0.22):
     """A Delaunay mesh of a jittered lattice, with n cells along each side."""
     points = np.mgrid[: n + 1, : n + 1].reshape(2, -1).T / n
     inner = ((points > 0) & (points < 1)).all(axis=1)
-    points[inner] += np.random.default_rng(seed).uniform(-0.22, 0.22, (inner.sum(), 2)) / n
+    points[inner] += np.random.default_rng(seed).uniform(-jitter, jitter, (inner.sum(), 2)) / n
     return mf.from_cells(points, Delaunay(points).simplices)
 
 
-def forchheimer_errors(degree, n, dofs):
+JITTERS = 0.1, 0.2, 0.3
+"""How far the points of those meshes are moved, in cells."""
+
+
+def forchheimer_errors(degree, n, dofs, jitter):
     """The errors of Example 1, scaled to the unknowns of a mesh that the paper does not give."""
     model, exact = forchheimer(2)
-    solution = mf.solve(model, unstructured_square(n), degree=degree)
+    solution = mf.solve(model, unstructured_square(n, jitter=jitter), degree=degree)
     found, mesh = mf.errors(solution, exact), solution.domain.mesh
     error = ufl.as_vector(exact.velocity(ufl.SpatialCoordinate(mesh))) - solution.velocity
     papers_rule = ufl.dx(metadata={"quadrature_degree": 5, "quadrature_rule": "Xiao-Gimbutas"})

@@ -1,18 +1,23 @@
 """Print the papers' tables, each figure as "ours (printed)"."""
 
+import numpy as np
 import printed
 import test_vem
-from problems import coupled, coupled_domain, darcy, forchheimer, forchheimer_errors
+from problems import JITTERS, coupled, coupled_domain, darcy, forchheimer, forchheimer_errors
 from support import CORNER_VORTEX, STOKESLET, l_shape, unit
 
 import mixedflows as mf
+
+
+def figure(value):
+    return value if isinstance(value, str) else f"{value:.{7 if value > 99 else 5}g}"
 
 
 def table(title, columns, rows):
     """Each row is a label, our figures and the printed ones."""
     print(f"\n{title}\n\n| {' | '.join(columns)} |\n|{'---|' * len(columns)}")
     for label, ours, theirs in rows:
-        cells = (f"{a:.{7 if a > 99 else 5}g} ({b})" for a, b in zip(ours, theirs, strict=True))
+        cells = (f"{figure(a)} ({b})" for a, b in zip(ours, theirs, strict=True))
         print(f"| {label} | {' | '.join(cells)} |", flush=True)
 
 
@@ -47,7 +52,8 @@ def stokes_adaptive():
 
 def forchheimer_2d():
     for (degree, n), (dofs, errors) in printed.FORCHHEIMER_2D.items():
-        yield f"{degree}, {dofs}", forchheimer_errors(degree, n, dofs), errors
+        found = np.array([forchheimer_errors(degree, n, dofs, jitter) for jitter in JITTERS])
+        yield f"{degree}, {dofs}", [f"{e.min():.3g} to {e.max():.3g}" for e in found.T], errors
 
 
 def forchheimer_newton():

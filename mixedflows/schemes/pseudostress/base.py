@@ -32,8 +32,8 @@ from mixedflows.schemes.viscous import OPEN
 from mixedflows.solvers.problem import Options, Problem, Statistics
 
 ADVICE = (
-    'use method="hdg", which is upwinded. This scheme is not, so it needs a mesh that resolves the '
-    "flow. At a high Reynolds number there may also be no steady flow"
+    'use method="hdg", which is upwinded. This scheme is not, so it needs a finer mesh or a higher '
+    "degree. At a high Reynolds number there may also be no steady flow"
 )
 
 
