@@ -10,6 +10,7 @@ import mixedflows as mf
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--mesh", help="a mesh of (-1, 1)^2 whose fractures are the region 34")
 parser.add_argument("--degree", type=int, default=1)
+parser.add_argument("--tolerance", type=float, default=1e-2, help="of the flow rate")
 parser.add_argument("--max-dofs", type=int, default=150_000)
 parser.add_argument("--output", type=Path, default="results")
 args = parser.parse_args()
@@ -48,10 +49,12 @@ model = mf.BrinkmanForchheimer(
         "far": mf.PseudoTraction(),
     },
 )
-history = mf.adapt(model, domain, degree=args.degree, max_dofs=args.max_dofs)
+limits = {"tolerance": args.tolerance, "max_dofs": args.max_dofs}
+history = mf.adapt(model, domain, degree=args.degree, goal=mf.goals.flux("far"), **limits)
 inflow, outflow = -history.solution.flux(("left", "bottom")), history.solution.flux("far")
 mf.write(history.solution, args.output / "forchheimer_fractures.pvd")
 mf.plot(history, args.output / "forchheimer_fractures.png")
 if domain.comm.rank == 0:
     print(history.table())
-    print(f"inflow: {inflow:.6e}; outflow over inflow: {outflow / inflow:.12f}")
+    print(f"outflow over inflow: {outflow / inflow:.12f}")
+    print(f"flow rate: {history.goal}")

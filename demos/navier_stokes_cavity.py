@@ -6,14 +6,16 @@ from pathlib import Path
 import mixedflows as mf
 
 parser = argparse.ArgumentParser(description=__doc__)
-parser.add_argument("--reynolds", type=float, default=100)
+parser.add_argument("--reynolds", type=float, default=1000)
 parser.add_argument("--cells", type=int, default=32, help="along each side")
-parser.add_argument("--degree", type=int, default=1)
+parser.add_argument("--degree", type=int, default=2)
 parser.add_argument("--output", type=Path, default="results")
 args = parser.parse_args()
 
-model = mf.BrinkmanForchheimer(
-    viscosity=1 / args.reynolds, boundary={"top": mf.Velocity((1, 0)), "*": mf.Velocity()}
+model = mf.Flow(
+    viscosity=1 / args.reynolds,
+    density=1,
+    boundary={"top": mf.Velocity((1, 0)), "*": mf.Velocity()},
 )
 domain = mf.rectangle(args.cells, args.cells)
 solution = mf.solve(model, domain, degree=args.degree)

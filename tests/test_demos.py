@@ -25,7 +25,7 @@ DEMOS = {
     ),
     "navier_stokes_cylinder": ("--max-dofs 25000", r"drag: (\S+)", 5.57953523384, 1e-4),
     "array_permeability": ("--solid 0.5", r"mean speed: (\S+)", 532.55, 1e-3),
-    "navier_stokes_cavity": ("", r"y = 0.4531: (\S+)", -0.21090, 0.025),
+    "navier_stokes_cavity": ("--reynolds 100 --cells 12", r"y = 0.4531: (\S+)", -0.21090, 0.025),
     "darcy_smooth": ("--max-dofs 1400", r"step +0:.*estimate (\S+) ", 1.816101, 1e-3),
     "darcy_pacman": ("--max-dofs 3000", EFFECTIVITY, 0.014, 0.15),
     "darcy_layer": ("--spread 0 --degree 0", r"permeability: (\S+) to", 1, 1e-6),
