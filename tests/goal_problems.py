@@ -124,3 +124,28 @@ def plug(permeability=1e-12):
         domain,
         {"drop": (goals.mean("pressure", "in") - goals.mean("pressure", "out"), drop)},
     )
+
+
+def duct():
+    """Creeping flow along a square duct, whose rate is a series."""
+    ends = {"left": mf.Pressure(1), "right": mf.Pressure(), "*": mf.Velocity()}
+    odd = np.arange(1, 999, 2)
+    rate = (1 - 192 / np.pi**5 * np.sum(np.tanh(odd * np.pi / 2) / odd**5.0)) / 12
+    model = mf.Flow(viscosity=1, density=0, boundary=ends)
+    return model, mf.box(1, 3, 3), {"flux": (goals.flux("right"), rate)}
+
+
+def columns():
+    """A checkerboard of columns."""
+    grid = mf.Grid([[[1], [9]], [[9], [1]]], (0, 0, 0), (1, 1, 1))
+    ends = {"left": mf.Pressure(1), "right": mf.Pressure(), "*": mf.Flux()}
+    model = mf.Darcy(permeability=grid, boundary=ends)
+    return model, mf.box(2, 2, 1), {"flux": (goals.flux("right"), 3)}
+
+
+def l_prism():
+    """The L-shape, one unit deep."""
+    model, _, known = l_shape()
+    solid = mf.Grid(np.ma.masked_equal([[[1], [1]], [[0], [1]]], 0), (-1, -1, 0), (1, 1, 1))
+    domain = solid.domain().with_boundary("in", on(0, 1)).with_boundary("out", on(1, -1))
+    return model, domain, {"flux": known["flux"]}
