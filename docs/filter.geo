@@ -1,4 +1,5 @@
-// A channel 4 long and 1 high. A porous filter blocks the lower three quarters of it.
+// A channel 4 cm long and 1 cm high. A porous filter blocks the lower three quarters of it.
+Mesh.ScalingFactor = 0.01;  // The mesh is saved in metres.
 h = 0.2;
 Point(1) = {0, 0, 0, h};      Point(2) = {1.5, 0, 0, h};  Point(3) = {1.5, 0.75, 0, h};
 Point(4) = {2, 0.75, 0, h};   Point(5) = {2, 0, 0, h};    Point(6) = {4, 0, 0, h};

@@ -43,6 +43,8 @@ import mixedflows.estimators.pseudostress.nonlinear
 import mixedflows.estimators.pseudostress.stokes
 import mixedflows.guaranteed.viscous.bound  # noqa: F401
 
+__version__ = "0.2.0"
+
 __all__ = [
     "BrinkmanDarcy",
     "BrinkmanForchheimer",

@@ -7,6 +7,7 @@ import pytest
 from support import ROOT, WORLD, run
 
 import mixedflows as mf
+from mixedflows import extend
 
 ALSO_IN_PARALLEL = "README.md", "tutorial.md", "extending.md"
 
@@ -49,3 +50,15 @@ def test_without_dolfinx_the_import_says_how_to_get_it():
         "except ImportError as error: print(error)"
     )
     assert 'pip install ".[fenicsx]"' in run("-c", script)
+
+
+def test_the_api_page_has_every_public_name():
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    public = {*mf.__all__} - {"goals"}
+    public |= {f"goals.{name}" for name in mf.goals.__all__}
+    public |= {f"extend.{name}" for name in extend.__all__}
+    assert set(re.findall(r"^::: mixedflows\.(\S+)", page, re.M)) == public
+
+
+def test_the_citation_names_this_version():
+    assert f"\nversion: {mf.__version__}\n" in (ROOT / "CITATION.cff").read_text(encoding="utf-8")

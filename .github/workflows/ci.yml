@@ -9,7 +9,7 @@ permissions:
   contents: read
 
 jobs:
-  test:
+  wheel:
     runs-on: ubuntu-latest
     timeout-minutes: 45
     steps:
@@ -21,3 +21,14 @@ jobs:
       - run: make docs
       - run: make test
       - run: make demo
+
+  # The FEniCS project's own build, which also tests the private parts that we rely on.
+  official-image:
+    runs-on: ubuntu-latest
+    container: dolfinx/dolfinx:v0.11.0
+    timeout-minutes: 45
+    steps:
+      - uses: actions/checkout@v4
+      - run: python3 -m pip install ".[dev]"
+      - run: python3 -m pytest -n auto --ignore tests/test_mpi.py
+      - run: python3 -m pytest tests/test_mpi.py
