@@ -1,13 +1,16 @@
 """Guaranteed bounds for viscous flow, and brackets of goals."""
 
+from dataclasses import astuple, replace
+
 import certified
 import numpy as np
 import pytest
 import ufl
-from certified import EDDY, RandomProblem, brinkman, miss
-from support import unit
+from certified import DRIVEN, EDDY, WALL, RandomProblem, brinkman, miss
+from support import unit, warns
 
 import mixedflows as mf
+from mixedflows import goals
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(too large for the drag|swamp the velocity)")
 

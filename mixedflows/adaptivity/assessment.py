@@ -1,7 +1,7 @@
 """How an adaptive run judges each mesh: by an estimator's norm, or by the error of a goal."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -86,14 +86,21 @@ class ByGoal:
         )
         # The two shares are kept apart, since they cancel where an unresolved layer does most harm.
         shares = {"residual": abs(found.residual), "consistency": abs(found.consistency)}
+        shares |= found.unresolved
         terms = {name: total(comm, cells) for name, cells in shares.items()}
         # What nonlinearity and the solvers' tolerances leave unexplained.
         terms["remainder"] = abs(
             found.high - found.low - total(comm, found.residual + found.consistency)
         )
         terms["round-off"] = ROUND_OFF * found.size
-        judged = _estimate(solution, found.high, terms, shares["residual"] + shares["consistency"])
-        return judged, Quantity(found.high, error_bar(found.high, judged.total, before))
+        judged = _estimate(solution, found.high, terms, np.sum([*shares.values()], axis=0))
+        bar = error_bar(found.high, judged.total, before)
+        if raster := total(
+            comm, found.raster
+        ):  # No degree lowers it, so it stays out of S.
+            apart = judged.indicators, np.sqrt(raster * found.raster)
+            judged = replace(judged, terms={**terms, "raster": raster}, apart=apart)
+        return judged, Quantity(found.high, bar + raster)
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from os import PathLike
 
 import numpy as np
 
-from mixedflows.adaptivity.assessment import Assessor, ByEstimator, ByGoal
+from mixedflows.adaptivity.assessment import Assessor, ByBracket, ByEstimator, ByGoal
 from mixedflows.adaptivity.checkpoint import Checkpoint
 from mixedflows.adaptivity.history import History, Step
 from mixedflows.adaptivity.marking import Doerfler, Marking
@@ -20,6 +20,7 @@ from mixedflows.domain.protocol import Refinable
 from mixedflows.domain.refinement import RoundOffError
 from mixedflows.exceptions import InputError
 from mixedflows.goals.definitions import Goal
+from mixedflows.guaranteed.brackets import warn_of_shapes
 from mixedflows.models.base import Exact, Model
 from mixedflows.models.registry import default_degree
 from mixedflows.parallel import total, warn
@@ -75,7 +76,8 @@ def adapt(
             fits. Infinity is no limit, as None is.
         max_steps: Solve on at most this many meshes, the first included.
         marking: `Doerfler(fraction)`, `Maximum(fraction)` or `Uniform()`.
-        estimator: As for `estimate`.
+        estimator: As for `estimate`. With a goal, "guaranteed" makes its bar a proved bound, as
+            `bounds` gives it, on straight cells and at the degree itself.
         exact: A known solution, whose errors are recorded at each step.
         checkpoint: A folder in which each step is saved. If it holds a run, that run goes on.
         method: As for `solve`.
@@ -96,7 +98,7 @@ def adapt(
     if goal is not None and isinstance(model, Model):
         degree = max(1, default_degree(type(model), method)) if degree is None else degree
         if curved is None and isinstance(degree, int):
-            curved = all(
+            curved = estimator != "guaranteed" and all(
                 curvature.can_curve(model, domain, k, method) for k in (degree, degree + 1)
             )
 
@@ -164,7 +166,9 @@ def adapt(
         warn(comm, message)
     for message in curvature.polygon_warnings(domain, curved) if reason == "tolerance" else ():
         warn(comm, message)
-    if goal and not chose_straight and estimator != "guaranteed":
+    if goal and estimator == "guaranteed":
+        warn_of_shapes(scheme_of(result.solution))
+    elif goal and not chose_straight:
         for message in _unseen_geometry(scheme_of(result.solution), curved):
             warn(comm, message)
     return result
@@ -177,6 +181,8 @@ def _assessor(
         return ByEstimator(estimator)
     if not isinstance(goal, Goal):
         raise InputError(f"goal must come from mixedflows.goals, such as flux(part), not {goal!r}")
+    if estimator == "guaranteed":
+        return ByBracket(goal, options)
     if estimator != "scaled":
         raise InputError(f"a goal has an estimate of its own, and takes no estimator={estimator!r}")
     return ByGoal(goal, set_up, options)

@@ -180,9 +180,7 @@ def test_rates_round_a_sphere(model, k, method):
         exact = mf.Exact(
             lambda x: x / ufl.dot(x, x) ** 1.5, lambda x: ufl.dot(x, x) ** -0.5 - 1 / 0.3
         )
-        model = replace(
-            model, boundary={"solid": mf.Pressure(0), "*": mf.Pressure(exact.pressure)}
-        )
+        model = replace(model, boundary={"solid": mf.Pressure(0), "*": mf.Pressure(exact.pressure)})
     else:
         exact = mf.Exact(
             lambda x: (ufl.dot(x, x) ** -1.5 - 0.3**-3) * ufl.as_vector((-x[1], x[0], 0)), 0
@@ -274,12 +272,10 @@ def test_a_gmsh_file_of_second_order(outside_data):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("dim", [2, 3])
-def test_files_and_pictures(dim, folder):
+def test_files(dim, folder):
     """VTK finds a point by flat pieces between the nodes, so it is asked at nodes."""
-    domain = problems.shell(dim, 4, 0.3)
-    solution = mf.solve(problems.THROUGH_ARRAY, domain, degree=5 - dim)
-    mesh, degree = scheme_of(solution).mesh, 6 - dim
-    inside = np.full((1, dim), 0.25)
+    solution = mf.solve(problems.THROUGH_ARRAY, problems.shell(dim, 4, 0.3), degree=5 - dim)
+    mesh, inside = scheme_of(solution).mesh, np.full((1, dim), 0.25)
     x = mapping.push_forward(mesh, slice(geometry.owned(mesh, dim)), inside)[:, 0, :dim]
     x = np.concatenate(WORLD.allgather(x))
     paths = [folder / "flow.pvd", folder / "flow.bp"]
@@ -287,7 +283,4 @@ def test_files_and_pictures(dim, folder):
         mf.write(solution, path)
     for path, found in zip(paths, read_back(dict.fromkeys(paths, x)), strict=True):
         worst = max(misfit(found[name], solution.at(name, x)) for name in ("velocity", "pressure"))
-        report(f"{dim}D {path.suffix} as VTK reads it, worst misfit", worst, 1e-6, THEORY)
-        ball = np.pi * 0.09 / 4 if dim == 2 else np.pi * 0.027 / 6
-        print(found["size"].sum(), 0.5**dim - ball, domain.measure(), degree)
-    mf.plot(solution, f"/tmp/curved_{dim}.png")
+        below(f"Curved cells in {dim}D, {path.suffix} as VTK reads it, misfit", worst, 1e-6, THEORY)
