@@ -95,9 +95,7 @@ class ByGoal:
         terms["round-off"] = ROUND_OFF * found.size
         judged = _estimate(solution, found.high, terms, np.sum([*shares.values()], axis=0))
         bar = error_bar(found.high, judged.total, before)
-        if raster := total(
-            comm, found.raster
-        ):  # No degree lowers it, so it stays out of S.
+        if raster := total(comm, found.raster):  # No degree lowers it, so it stays out of S.
             apart = judged.indicators, np.sqrt(raster * found.raster)
             judged = replace(judged, terms={**terms, "raster": raster}, apart=apart)
         return judged, Quantity(found.high, bar + raster)
