@@ -1,6 +1,7 @@
 """A channel of Brinkman flow over a wavy porous bed, which holds balls of low permeability."""
 
 import argparse
+import warnings
 from pathlib import Path
 
 from mpi4py import MPI
@@ -48,6 +49,7 @@ model = mf.BrinkmanDarcy(
     force=(0.25, 0, -0.1),
     boundary={"inlet": mf.Flux(-1), ("outlet", "seepage"): mf.Pressure(), "*": mf.Flux()},
 )
+warnings.filterwarnings("ignore", "the force runs along")  # The paper's does.
 solution = mf.solve(model, domain, degree=args.degree)
 
 fluxes = {part: solution.flux(part) for part in ("outlet", "seepage", "interface")}

@@ -87,14 +87,14 @@ def plug(*arguments, **options):
     return found / solution.flux("right") / (drop / rate) - 1
 
 
-def bed(permeability):
-    """Return the error of the flow rate of water over a porous bed."""
+def bed(permeability, n=8):
+    """Return the error of the flow rate of water over a porous bed, on n x n squares."""
     depth, slope, layer = 0.01, 100.0, permeability**0.5  # The slope is -dp/dx over the viscosity.
     seepage = slope * permeability
     surface = (slope * depth / 2 + seepage / layer) / (1 / layer + 1 / depth)
     rate = slope * depth**3 / 12 + surface * depth / 2
     rate += seepage * (depth - layer) + (surface - seepage) * layer
-    domain = mf.rectangle(8, 8, (0, -depth), (0.04, depth)).with_region("bed", lambda x: x[1] < 0)
+    domain = mf.rectangle(n, n, (0, -depth), (0.04, depth)).with_region("bed", lambda x: x[1] < 0)
     model = mf.Flow(
         **WATER,
         permeability={"bed": permeability, "*": np.inf},

@@ -19,7 +19,8 @@ ROOT = Path(__file__).parent.parent
 WORLD = MPI.COMM_WORLD
 
 coarse_for_the_drag = pytest.mark.filterwarnings("ignore:.*too large for the drag")
-"""Marks a test that goes into that regime on purpose."""
+coarse_for_the_pressure = pytest.mark.filterwarnings("ignore:.*can swamp the velocity")
+"""Each marks a test that goes into that regime on purpose."""
 
 
 def command(*arguments, ranks=1):

@@ -3,7 +3,15 @@ import printed
 import pytest
 import ufl
 from problems import JITTERS, forchheimer, forchheimer_errors
-from support import CORNER_VORTEX, coarse_for_the_drag, l_shape, rate, unit, warns
+from support import (
+    CORNER_VORTEX,
+    coarse_for_the_drag,
+    coarse_for_the_pressure,
+    l_shape,
+    rate,
+    unit,
+    warns,
+)
 
 import mixedflows as mf
 from mixedflows.fem import forms
@@ -18,6 +26,7 @@ def cavity(reynolds):
 
 
 @pytest.mark.parametrize("n", [2, pytest.param(3, marks=pytest.mark.parallel), 6, 11])
+@coarse_for_the_pressure
 def test_table_6_4(n):
     (model, exact), (dofs, expected) = forchheimer(3), printed.FORCHHEIMER_3D[n]
     solution = mf.solve(model, unit(3, n))
@@ -111,6 +120,7 @@ def test_ghia_cavity():
     assert solution.at("velocity", [(xi, 0.5) for xi in x])[:, 1] == pytest.approx(v, abs=0.012)
 
 
+@coarse_for_the_pressure
 def test_continuation_takes_over_from_plain_newton(caplog):
     with caplog.at_level("INFO", "mixedflows"):
         solution = mf.solve(cavity(500), unit(2, 24), degree=1)

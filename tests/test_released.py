@@ -28,6 +28,7 @@ def test_a_checkpoint_resumes(name, folder):
 
 @pytest.mark.parametrize("name", released.SAVED)
 def test_a_saved_mesh_opens(name):
-    found, made = mf.read_mesh(STORED / released.SAVED[name]), released.first_mesh(name)
+    found = mf.read_mesh(STORED / released.SAVED[name], polygons=name == "polygons")
+    made = released.first_mesh(name)
     assert (type(found), found.num_cells, str(found)) == (type(made), made.num_cells, str(made))
     assert (found.regions, found.parts) == (made.regions, made.parts)

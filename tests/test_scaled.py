@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import ufl
-from support import cellular, coarse_for_the_drag, rate, unit
+from support import cellular, coarse_for_the_drag, coarse_for_the_pressure, rate, unit
 
 import mixedflows as mf
 from mixedflows.fem import forms
@@ -60,6 +60,7 @@ def test_units_do_not_matter(name):
     ],
 )
 @coarse_for_the_drag
+@coarse_for_the_pressure
 def test_effectivity_over_eight_decades(make):
     domain, found = unit(2, 16).with_region("top", lambda x: x[1] > 0.5), []
     for nu in 1e-4, 1e4:

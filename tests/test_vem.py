@@ -132,6 +132,7 @@ def test_patch(degree):
     assert solution.at("postprocessed_velocity", POINTS) == pytest.approx(u, abs=1e-10, rel=0)
 
 
+@pytest.mark.filterwarnings("ignore:the force runs along")
 def test_fluxes_and_forces_balance():
     """Half of the domain has no drag. What the walls hold is the force less the drag."""
     mesh = mf.PolygonMesh.rectangle(5, 5, family="voronoi").with_region("bed", lambda x: x[0] > 0.5)

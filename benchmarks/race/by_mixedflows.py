@@ -34,7 +34,8 @@ def prepare(mesh, folder):
 
 
 def cylinder(domain, degree):
-    boundary = {"inlet": mf.Velocity(problems.inflow), "outlet": mf.Outlet(), "*": mf.Velocity()}
+    inflow = mf.Velocity(lambda x: problems.inflow(x[: domain.dim]))
+    boundary = {"inlet": inflow, "outlet": mf.Outlet(), "*": mf.Velocity()}
     boundary |= {"z": mf.Slip()} if domain.dim == 3 else {}
     model = mf.Flow(viscosity=1e-3, density=1, boundary=boundary)
     return (

@@ -145,7 +145,8 @@ def cylinder(mesh, degree):
 def cavity(mesh, degree):
     flow = TaylorHood(mesh, degree, 1e-3)
     moving = ng.CF((ng.IfPos(ng.x * (1 - ng.x) - 1e-12, 1, 0), 0))  # The corners rest.
-    flow.velocity.Set(mesh.BoundaryCF({"lid": moving}, default=(0, 0)), ng.BND, dual=True)
+    given = mesh.BoundaryCF({"lid": moving}, default=(0, 0))
+    flow.velocity.Set(given, definedon=mesh.Boundaries(".*"), dual=True)
     flow.convect(1e-4)
     return flow.velocity(mesh(*problems.CENTRE_LINE.T))[:, 0].min()
 

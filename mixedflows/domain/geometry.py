@@ -131,7 +131,8 @@ def describe(point: NDArray) -> str:
     """Format a point for a message: six digits, or as many as keep four decimals on a map."""
 
     def number(x: float) -> str:
-        digits = 6 if float(f"{x:.6g}") == x else np.clip(len(f"{abs(x):.0f}") + 4, 6, 15)
+        enough = abs(float(f"{x:.6g}") - x) < 5e-5
+        digits = 6 if enough else np.clip(len(f"{abs(x):.0f}") + 4, 6, 15)
         return f"{x:.{digits}g}"
 
     return f"({', '.join(map(number, point))})"

@@ -22,6 +22,9 @@ PICARD_STEPS = 30
 PATIENCE = 3
 """Newton's method gives up when this many steps in a row are no shorter than an earlier one."""
 
+CONTRACTION = 1e-3
+"""A step with an old matrix, or with Picard's, may leave this share of the tolerance as error."""
+
 FAILURES = {
     Reason.DIVERGED_DTOL: "its steps stopped getting shorter",
     Reason.DIVERGED_MAX_IT: "it reached its limit of steps",
@@ -44,6 +47,7 @@ class Newton:
         own = {"snes_max_it": DEFAULTS["snes_max_it"] + PICARD_STEPS} if picard else {}
         linear.options = {**DEFAULTS, **own, **linear.options}
         self._current = True  # Whether the Jacobian serves for the system's present state.
+        self._lagged = False  # Whether the last step took that of an earlier state.
         self._y, self._residual = self.jacobian.matrix.createVecs()
         self.snes = PETSc.SNES().create(self.system.comm)
         self.snes.setOptionsPrefix(petsc.PREFIX)
@@ -105,6 +109,7 @@ class Newton:
 
     def _jacobian(self, snes: PETSc.SNES, y: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         self.linear.statistics.newton_steps += 1
+        self._lagged = self._current and bool(self._steps)
         if not self._current:
             self._move(y)
             self.jacobian.update()
@@ -128,11 +133,14 @@ class Newton:
         if iteration == 0:
             return Reason.ITERATING
         change, self._previous = state - self._previous, state
+        picard = bool(self._switch and self._switch.active)
+        if (picard or self._lagged) and self._steps and step:  # Convergence is only linear.
+            stol *= min(1, CONTRACTION * self._steps[-1] / step)
         if accuracy.settled(change, state, residual, stol):
             return Reason.CONVERGED_SNORM_RELATIVE
         if self._switch and self._switch.advance(change, state):
             self._steps.clear()
-        self._current = self._may_lag(change, state, step)
+        self._current = not picard and self._may_lag(change, state, step)
         self._steps.append(step)
         if accuracy.at_round_off(residual, state):  # Neither residuals nor steps can shrink now.
             self._use_line_search(False)

@@ -187,12 +187,12 @@ def test_backflow(viscosity, inflow):
     compare(f"Backflow at an outlet, viscosity {viscosity}", gross / 2, inflow, OTHER, rel=0.01)
 
 
-@pytest.mark.parametrize("ambient", [0, ATMOSPHERE])
-def test_poiseuille(ambient):
+@pytest.mark.parametrize(("ambient", "limit"), [(0, 1e-8), (ATMOSPHERE, 1e-6)])
+def test_poiseuille(ambient, limit):
     errors = [flows.poiseuille(re, by, ambient) for re in (10, 100, 1000) for by in (False, True)]
-    # The drop at Re = 10 is 0.012 Pa, which 1 atm leaves nine digits of.
+    # At Re = 10 the drop over a cell is 3e-4 Pa, of which 1 atm leaves seven digits.
     what = f"Poiseuille flow of water at {ambient} Pa, Re = 10 to 1000, largest error"
-    within(what, np.abs(errors).max(), 0, 1e-8)
+    within(what, np.abs(errors).max(), 0, limit)
 
 
 def test_plug():
@@ -206,9 +206,13 @@ def test_plug():
     within(what, np.abs(errors), 0, 1e-3)
 
 
-def test_bed():
-    errors = [abs(flows.bed(permeability)) for permeability in (1e-7, 1e-9)]
-    within("Water over a bed of K = 1e-7 and 1e-9, error of the flow rate", errors, 0, 5e-3)
+@pytest.mark.parametrize("permeability", [1e-7, 1e-9])
+def test_bed(permeability):
+    """The error peaks where the cells are a few times as thick as the layer in the bed."""
+    coarse, *finer = (abs(flows.bed(permeability, n)) for n in (8, 16, 32))
+    what = f"Water over a bed of K = {permeability:g}, error of the flow rate"
+    within(f"{what} on 8 x 8", coarse, 0, 0.01)
+    within("  on 16 x 16 and 32 x 32", finer, 0, 5e-3)
 
 
 @pytest.mark.parametrize(

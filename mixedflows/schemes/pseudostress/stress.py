@@ -111,7 +111,8 @@ class StressScheme[M: ViscousModel](ViscousScheme[M]):
         if place := self._lost_drag():
             yield (
                 f"at degree 0, cells as at {place} are too large for the drag, and can lose most "
-                f"of it. Take cells below the square root of the permeability, or {USE_HDG}"
+                "of it. Take degree=1, or cells below the square root of the permeability, or "
+                f"{USE_HDG}"
             )
         elif self._swamped():
             yield (
@@ -154,5 +155,9 @@ class StressScheme[M: ViscousModel](ViscousScheme[M]):
         )
         lower = math.comb(k - 1 + self.dim, self.dim)  # The dimension of P_(k-1).
         missed = forms.by_cell(space, moments)[:, lower:]
-        energy = forms.by_cell(self.data.cellwise, energies)
-        return total(self.mesh.comm, missed**2) > SWAMPED**2 * total(self.mesh.comm, energy)
+        energy = total(self.mesh.comm, forms.by_cell(self.data.cellwise, energies))
+        if not total(self.mesh.comm, missed**2) > SWAMPED**2 * energy:
+            return False
+        # The load may be no gradient. The pressure's error is less than the pressure's variation.
+        variation = (self.pressure - self.mean(self.pressure)) ** 2 / viscosity
+        return self.integrate(p=variation * dx)["p"] > energy
