@@ -1,10 +1,14 @@
-"""Print the papers' tables, each figure as "ours (printed)"."""
+"""Print the tables of the Verification page: the papers', and those of tests/verification."""
+
+import sys
+from contextlib import redirect_stdout
 
 import numpy as np
 import printed
+import pytest
 import test_vem
 from problems import JITTERS, coupled, coupled_domain, darcy, forchheimer, forchheimer_errors
-from support import CORNER_VORTEX, STOKESLET, l_shape, unit
+from support import CORNER_VORTEX, ROOT, ROWS, STOKESLET, l_shape, unit
 
 import mixedflows as mf
 
@@ -15,7 +19,7 @@ def figure(value):
 
 def table(title, columns, rows):
     """Each row is a label, our figures and the printed ones."""
-    print(f"\n{title}\n\n| {' | '.join(columns)} |\n|{'---|' * len(columns)}")
+    print(f"\n### {title}\n\n| {' | '.join(columns)} |\n|{'---|' * len(columns)}")
     for label, ours, theirs in rows:
         cells = (f"{figure(a)} ({b})" for a, b in zip(ours, theirs, strict=True))
         print(f"| {label} | {' | '.join(cells)} |", flush=True)
@@ -91,8 +95,19 @@ def virtual_elements():
         yield f"{degree}, {n}", (*ours, *map(eta.terms.get, test_vem.LAMBDAS)), row
 
 
-if __name__ == "__main__":
-    print('Each figure is "ours (printed)".')
+def verify(name):
+    """Run the checks of one file, print their rows, and tell whether they passed."""
+    path = ROOT / "tests" / "verification" / f"{name}.py"
+    with redirect_stdout(sys.stderr):
+        status = pytest.main(["-q", str(path)])
+    title = path.read_text(encoding="utf-8").split('"""')[1].removesuffix(".")
+    print(f"\n### {title}\n\n| check | ours | reference |\n|---|--:|--:|")
+    while ROWS:
+        print(f"| {' | '.join(ROWS.pop(0))} |", flush=True)
+    return status == 0
+
+
+def papers():
     errors = ["e(sigma)", "e(u)", "e(p)", "e(G)", "e(vorticity)", "e(stress)"]
     table(
         "Stokes, Tables 5.1 and 5.2",
@@ -118,3 +133,8 @@ if __name__ == "__main__":
         ["k, n", "N", "e", "eta", "eff", "L1", "L2", "L3", "L4"],
         virtual_elements(),
     )
+
+
+if __name__ == "__main__":
+    papers()
+    sys.exit(not all([*map(verify, ["flow", "curved", "groundwater", "bounds", "soundness"])]))

@@ -1,6 +1,7 @@
 """What several test modules need."""
 
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -54,18 +55,33 @@ def warns(message):
     return pytest.warns(UserWarning, match=message) if WORLD.rank == 0 else nullcontext()
 
 
+ROWS = []
+"""The rows of the Verification page that `reproduce.py` has yet to print."""
+
+
 def compare(what, ours, reference, source, **tolerance):
-    """Print a line of the Verification page, and hold it to `rel` or `abs`."""
-    print(f"{what}: {ours:.7g}, {reference:.7g} ({source})")
+    """Add a row to the Verification page, and hold it to `rel` or `abs`."""
+    digits = 9 if tolerance.get("abs") else 7
+    ROWS.append((what, f"{ours:.{digits}g}", f"{reference:.{digits}g} ({source})"))
     assert ours == pytest.approx(reference, **{"rel": 0, "abs": 0} | tolerance)
 
 
 def within(what, values, low, high):
-    """Print the range of some values, and hold it between two limits."""
+    """Add the range of some values, and hold it between two limits."""
     least, most = np.min(values), np.max(values)
-    found = f"{least:.3g}" if np.size(values) == 1 else f"{least:.3g} to {most:.3g}"
-    print(f"{what}: {found}, {f'at most {high:g}' if low == 0 else f'from {low:g} to {high:g}'}")
+    found = " to ".join(dict.fromkeys([f"{least:.3g}", f"{most:.3g}"]))
+    limits = {0: f"at most {high:g}"}.get(low, f"from {low:g} to {high:g}")
+    ROWS.append((what, found, f"at least {low:g}" if high == np.inf else limits))
     assert low <= least <= most <= high
+
+
+def again_on_ranks(file, ranks):
+    """Run the parallel tests of a file under mpirun, and add a row that says so."""
+    output = run(
+        "-m", "pytest", "-q", "-p", "no:cacheprovider", "-m", "parallel", file, ranks=ranks
+    )
+    [passed] = set(re.findall(r"(\d+) passed", output))
+    ROWS.append((f"Checks that pass again on {ranks} ranks", passed, "all that are run"))
 
 
 def unit(dim, n, **options):

@@ -64,11 +64,11 @@ def test_darcy_flow_keeps_its_rate():
 
 
 def test_a_goal_on_the_boundary_has_a_sharp_estimate():
-    """S stands for the error at the lower degree, which is of order 2 k + 2."""
+    """S sums magnitudes, so it has the order k + 2 of the wall's own error at degree k."""
     goal = mf.goals.mean("pressure", "inner")
     options = {"degree": 1, "max_steps": 2, "marking": mf.Uniform(), "verbose": False}
-    history = mf.adapt(WELL, annulus(2), goal=goal, **options)
-    assert rate(*(step.estimate for step in history.steps)) > 3.5
+    history = mf.adapt(WELL, annulus(8), goal=goal, **options)
+    assert rate(*(step.estimate for step in history.steps)) == pytest.approx(3, abs=0.15)
     assert abs(history.goal.value) < history.goal.error
 
 

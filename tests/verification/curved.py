@@ -1,5 +1,6 @@
-"""Curved cells beside closed forms, benchmarks and an independent program. Run by pytest -s."""
+"""Curved cells."""
 
+from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +9,7 @@ import round_problems as problems
 import ufl
 from flows import BLOOD
 from round_problems import COUETTE, RADIAL, SLIP, SLIPPING, TURNING, annulus, disc, lifted, radius
-from support import STOKESLET, WORLD, rate, run, warns
+from support import WORLD, again_on_ranks, compare, rate, warns, within
 from test_output import misfit, read_back
 
 import mixedflows as mf
@@ -19,26 +20,13 @@ from mixedflows.solution import scheme_of
 PEER, THEORY = "an independent program", "theory"
 
 
-def report(what, ours, reference, source):
-    if WORLD.rank == 0:
-        ranks = f", {WORLD.size} ranks" * (WORLD.size > 1)
-        print(f"\n{what}{ranks}: {ours:.9g}, {reference} ({source})", end="", flush=True)
+def converges(what, errors, names, order, slack=0.15):
+    rates = [rate(*(e[name] for e in errors)) for name in names]
+    within(f"{what}, order", rates, order - slack, np.inf)
 
 
-def compare(what, ours, reference, source, **tolerance):
-    report(what, ours, f"{reference:.9g}", source)
-    assert ours == pytest.approx(reference, **tolerance)
-
-
-def below(what, ours, limit, source):
-    report(what, ours, f"at most {limit:g}", source)
-    assert ours <= limit
-
-
-def converges(what, errors, name, order, slack=0.15):
-    found = rate(*(e[name] for e in errors))
-    report(f"{what}, rate of the {name}", found, order, THEORY)
-    assert found > order - slack
+def with_estimates(solutions, exact):
+    return [mf.errors(s, exact) | {"estimate": mf.estimate(s).total} for s in solutions]
 
 
 def hdg(model, domain, k, **options):
@@ -67,16 +55,15 @@ def turning(x):
 )
 def test_couette(k, known):
     solutions = [hdg(mf.Stokes(viscosity=1, boundary=TURNING), annulus(n), k) for n in (8, 16)]
-    what, errors = f"Couette, k = {k}", [mf.errors(solution, COUETTE) for solution in solutions]
-    for name, error in zip(("velocity", "velocity_gradient", "pressure"), known, strict=True):
-        compare(f"{what}, error of the {name}", errors[1][name], error, PEER, rel=2e-3)
-        converges(what, errors, name, k + 1)
+    what, errors = f"Couette flow, k = {k}", with_estimates(solutions, COUETTE)
+    names = "velocity", "velocity_gradient", "pressure"
+    compare(f"{what}, error of u", errors[1]["velocity"], known[0], PEER, rel=2e-3)
+    assert [errors[1][name] for name in names] == pytest.approx(known, rel=2e-3)
+    converges(what, errors, names, k + 1)
     if k:
         torque = work(solutions[1], "inner", turning)
         compare(f"{what}, torque", torque, -16 * np.pi / 3, THEORY, rel=100.0 ** -(k + 1))
-        share = mf.estimate(solutions[1]).total / errors[1]["energy"]
-        report(f"{what}, estimate over error", share, 1, THEORY)
-        assert 1 / 3 < share < 3
+        assert 1 / 3 < errors[1]["estimate"] / errors[1]["energy"] < 3
 
 
 @pytest.mark.parallel
@@ -99,8 +86,8 @@ def test_slip(k, order, known):
     alike = mf.errors(hdg(model, lifted(annulus(16), order), k, curved=False), SLIPPING)
     compare(f"{what}, error on cells of order {order}", alike["velocity"], known, PEER, rel=1e-3)
     errors = [mf.errors(hdg(model, annulus(n), k), SLIPPING) for n in (8, 16)]
-    below(f"{what}, error", errors[1]["velocity"], 1.01 * known, PEER)
-    converges(what, errors, "velocity", k + 1)
+    assert errors[1]["velocity"] <= 1.01 * known
+    converges(what, errors, ["velocity"], k + 1)
 
 
 @pytest.mark.parallel
@@ -108,7 +95,7 @@ def test_slip_in_the_symmetric_form():
     model, what = mf.Flow(viscosity=1, density=0, **SLIP), "Slip with Flow, k = 2"
     errors = [mf.errors(mf.solve(model, annulus(n)), SLIPPING) for n in (8, 16)]
     compare(f"{what}, error", errors[1]["velocity"], 3.22943e-5, PEER, rel=0.01)
-    converges(what, errors, "velocity", 3)
+    converges(what, errors, ["velocity"], 3)
 
 
 @pytest.mark.parallel
@@ -120,8 +107,8 @@ def test_at_rest(k):
     model = mf.Stokes(viscosity=1e-6, force=lambda x: ufl.grad(potential(x)))
     errors = [mf.errors(hdg(model, disc(n), k), mf.Exact(0, potential)) for n in (4, 8)]
     what = f"At rest at viscosity 1e-6, k = {k}"
-    below(f"{what}, norm of the velocity", errors[1]["velocity"], 1e-9, f"{PEER} has 1e-10")
-    converges(what, errors, "pressure", k + 1)
+    within(f"{what}, norm of u", errors[1]["velocity"], 0, 1e-9)
+    converges(f"{what}, pressure", errors, ["pressure"], k + 1)
 
 
 @pytest.mark.parallel
@@ -129,11 +116,8 @@ def test_at_rest(k):
 def test_darcy_in_an_annulus(k):
     model = mf.Darcy(1, boundary={"inner": mf.Flux(-1), "outer": mf.Pressure(-np.log(2))})
     solutions = [mf.solve(model, annulus(n), degree=k, curved=True) for n in (8, 16)]
-    errors = [mf.errors(solution, RADIAL) for solution in solutions]
-    for name in "velocity", "pressure":
-        converges(f"Darcy in an annulus, k = {k}", errors, name, k + 1)
-    estimates = [{"estimate": mf.estimate(solution).total} for solution in solutions]
-    converges(f"Darcy in an annulus, k = {k}", estimates, "estimate", k + 1)
+    names = "velocity", "pressure", "estimate"
+    converges(f"Darcy flow in an annulus, k = {k}", with_estimates(solutions, RADIAL), names, k + 1)
 
 
 @pytest.mark.parallel
@@ -141,8 +125,7 @@ def test_darcy_in_an_annulus(k):
 def test_pseudostress_in_an_annulus(k):
     model, what = mf.Stokes(viscosity=1, boundary=TURNING), f"Pseudostress in an annulus, k = {k}"
     solutions = [mf.solve(model, annulus(n), degree=k, curved=True) for n in (8, 16)]
-    converges(what, [mf.errors(solution, COUETTE) for solution in solutions], "energy", k + 1)
-    converges(what, [{"estimate": mf.estimate(s).total} for s in solutions], "estimate", k + 1)
+    converges(what, with_estimates(solutions, COUETTE), ["energy", "estimate"], k + 1)
 
 
 @pytest.mark.parallel
@@ -175,7 +158,7 @@ def test_rates_round_a_sphere(model, k, method):
     def off_the_sphere(x):
         return ufl.dot(x, x) - 0.09
 
-    what, exact = f"{type(model).__name__} round a sphere, {method=}, k = {k}", STOKESLET
+    what = f"{'HDG' if method else type(model).__name__} round a sphere, k = {k}"
     if isinstance(model, mf.Darcy):
         exact = mf.Exact(
             lambda x: x / ufl.dot(x, x) ** 1.5, lambda x: ufl.dot(x, x) ** -0.5 - 1 / 0.3
@@ -191,15 +174,13 @@ def test_rates_round_a_sphere(model, k, method):
         mf.solve(model, domain, degree=k, method=method, curved=True)
         for domain in (coarse, problems.shell(3, 8, 0.3))
     ]
-    errors = [mf.errors(solution, exact) for solution in solutions]
-    converges(what, errors, "energy", k + 1, slack=0.4)
-    share = mf.estimate(solutions[1]).total / errors[1]["energy"]
-    report(f"{what}, estimate over error", share, 1, THEORY)
-    assert 1 / 3 < share < 3
+    errors = with_estimates(solutions, exact)
+    converges(what, errors, ["energy"], k + 1, slack=0.4)
+    assert 1 / 3 < errors[1]["estimate"] / errors[1]["energy"] < 3
 
 
 def test_on_two_ranks():
-    print(run("-m", "pytest", "-qs", "-m", "parallel", __file__, ranks=2))
+    again_on_ranks(__file__, 2)
 
 
 def test_schaefer_turek():
@@ -207,7 +188,7 @@ def test_schaefer_turek():
     assert domain.num_cells <= 1000
     drag, _ = 500 * mf.solve(model, domain, degree=4).force("cylinder")
     what = f"Schäfer-Turek 2D-1, drag at k = 4 on {domain.num_cells} cells"
-    compare(what, drag, known["drag"][1], "published", abs=1e-6)
+    compare(what, drag, known["drag"][1], "from DuMux", abs=1e-6)
 
 
 def test_schaefer_turek_in_3d():
@@ -215,7 +196,7 @@ def test_schaefer_turek_in_3d():
     start = mf.solve(model, domain, degree=1)
     force = mf.solve(model, domain, degree=3, start=start).force("cylinder")
     what = f"Schäfer-Turek 3D-1Z, drag at k = 3 on {domain.num_cells} cells"
-    compare(what, 4 * force[0] / (0.2**2 * 0.041), known["drag"][1], "published", rel=1e-3)
+    compare(what, 4 * force[0] / (0.2**2 * 0.041), known["drag"][1], "from FeatFlow", rel=1e-3)
 
 
 @pytest.mark.parametrize("solid", problems.SANGANI_ACRIVOS)
@@ -227,10 +208,11 @@ def test_cylinder_arrays(solid):
     compare(what, 1 / found.goal.value, 1 / value, "Sangani and Acrivos, 1982", rel=3e-3)
 
 
-@pytest.mark.parametrize("solid", [0.064, 0.216, 0.45])
+@pytest.mark.parametrize("solid", [0.064, 0.125, 0.216, 0.343, 0.45])
 def test_sphere_arrays(solid):
     model, domain, known = problems.sphere_array(solid, 6)
-    permeability = 4 * mf.solve(model, domain).flux("outlet")
+    with warns("would fold") if solid == 0.45 else nullcontext():  # The gaps are narrow.
+        permeability = 4 * mf.solve(model, domain).flux("outlet")
     what = f"Spheres, c = {solid}, permeability on {domain.num_cells} cells"
     compare(what, permeability, known["permeability"][1], "Zick and Homsy, 1982", rel=0.01)
 
@@ -251,7 +233,7 @@ def test_blood_in_couette_flow(rotation):
     stress = solution.at("stress", r[:, None] * radial)
     shear = np.einsum("pi,pij,pj->p", radial, stress, radial[:, ::-1] * (1, -1))
     worst = np.abs(2 * np.pi * r**2 * shear / torque - 1).max()
-    below(f"{what}, error of the stress at 11 points", worst, 1e-3, THEORY)
+    within(f"{what}, error of the stress at 11 points", worst, 0, 1e-3)
 
 
 def test_a_gmsh_file_of_second_order(outside_data):
@@ -264,17 +246,15 @@ def test_a_gmsh_file_of_second_order(outside_data):
     curved, straight = (
         mf.errors(mf.solve(model, domain, curved=choice), exact) for choice in (None, False)
     )
-    for name in "velocity", "energy":
-        gain = straight[name] / curved[name]
-        report(f"Second-order disc, straight over curved {name} error", gain, "at least 10", "goal")
-        assert gain > 10
+    gains = [straight[name] / curved[name] for name in ("velocity", "energy")]
+    within("Gmsh disc of second order, errors on straight over curved cells", gains, 10, np.inf)
 
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("dim", [2, 3])
 def test_files(dim, folder):
     """VTK finds a point by flat pieces between the nodes, so it is asked at nodes."""
-    solution = mf.solve(problems.THROUGH_ARRAY, problems.shell(dim, 4, 0.3), degree=5 - dim)
+    solution = mf.solve(problems.THROUGH_ARRAY, problems.shell(dim, 4, 0.3), degree=3)
     mesh, inside = scheme_of(solution).mesh, np.full((1, dim), 0.25)
     x = mapping.push_forward(mesh, slice(geometry.owned(mesh, dim)), inside)[:, 0, :dim]
     x = np.concatenate(WORLD.allgather(x))
@@ -283,4 +263,4 @@ def test_files(dim, folder):
         mf.write(solution, path)
     for path, found in zip(paths, read_back(dict.fromkeys(paths, x)), strict=True):
         worst = max(misfit(found[name], solution.at(name, x)) for name in ("velocity", "pressure"))
-        below(f"Curved cells in {dim}D, {path.suffix} as VTK reads it, misfit", worst, 1e-6, THEORY)
+        within(f"A {dim}D {path.suffix} file as VTK reads it, relative difference", worst, 0, 1e-6)

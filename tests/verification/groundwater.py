@@ -1,4 +1,4 @@
-"""Rasters, wells, leaky boundaries and anisotropy beside closed forms and published benchmarks."""
+"""Groundwater and reservoirs."""
 
 import resource
 import runpy
@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
-from support import ROOT, WORLD, cellular, compare, run, unit, warns, within
+from support import ROOT, ROWS, WORLD, cellular, compare, run, unit, warns, within
 
 import mixedflows as mf
 
@@ -19,7 +19,7 @@ import mixedflows as mf
 def test_the_shale_on_its_own_mesh():
     model, domain, known = aquifers.shale()
     flux = mf.solve(model, domain).flux("top")
-    compare("shale, flux on grid.domain()", flux, known["flux"][1], "harmonic mean", rel=1e-9)
+    compare("Shale, flux on `grid.domain()`", flux, known["flux"][1], "harmonic mean", rel=1e-9)
 
 
 @pytest.mark.parametrize("with_goal", [False, True])
@@ -33,10 +33,9 @@ def test_the_shale_on_other_meshes_is_right_or_says_so(layers, with_goal):
             model, domain, goal=goal if with_goal else None, tolerance=0.01, verbose=False
         )
     flux = history.goal.value if with_goal else history.solution.flux("top")
-    print(
-        f"shale from {layers} layers, {'with' if with_goal else 'no'} goal, stopped by "
-        f"{history.stopped_by}: {flux:.5g}, {exact:.5g} (harmonic mean)"
-    )
+    what = f"Shale from {layers} layers, {'with a' if with_goal else 'no'} goal, flux"
+    found = f"{flux:.5g}, stopped by {history.stopped_by}"
+    ROWS.append((what, found, f"{exact:.5g} (harmonic mean)"))
     if history.stopped_by == "tolerance":
         assert flux == pytest.approx(exact, rel=0.01, abs=0)
     else:
@@ -47,9 +46,9 @@ def test_the_shale_on_other_meshes_is_right_or_says_so(layers, with_goal):
 @pytest.mark.parametrize(
     ("name", "problem", "source"),
     [
-        ("drawdown", aquifers.thiem, "Thiem"),
-        ("drawdown, anisotropy 9", lambda: aquifers.thiem(3), "Thiem, stretched"),
-        ("five-spot's drop", aquifers.five_spot, "elliptic functions"),
+        ("Drawdown", aquifers.thiem, "Thiem"),
+        ("Drawdown, anisotropy 9", lambda: aquifers.thiem(3), "Thiem, stretched"),
+        ("Five-spot's drop", aquifers.five_spot, "elliptic functions"),
     ],
 )
 def test_the_pressure_in_a_bore(name, problem, source):
@@ -77,7 +76,7 @@ def test_a_well_through_a_slab():
     with warns("short of its tolerance"):
         history = mf.adapt(model, slab, goal=goal, tolerance=1e-4, max_dofs=40_000, verbose=False)
     exact *= np.log(500 / radius) / np.log(500 / well.radius)
-    print(f"drawdown of a well in 3D: {history.goal}, {exact:.5g} (Thiem)")
+    ROWS.append(("Drawdown of a well in 3D", str(history.goal), f"{exact:.5g} (Thiem)"))
     assert history.goal.error < 0.5 * exact
     assert all(abs(step.goal.value - exact) <= step.goal.error for step in history.steps)
 
@@ -87,7 +86,7 @@ def test_a_leaky_boundary(dim, conductance):
     boundary = {"left": mf.Pressure(12), "right": mf.Leaky(conductance), "*": mf.Flux()}
     model = mf.Darcy(permeability=1e-6, boundary=boundary)
     solution, exact = mf.solve(model, unit(dim, 3)), 12 / (1e6 + 1 / conductance)
-    what = f"leak of conductance {conductance:g} in {dim}D"
+    what = f"Leak of conductance {conductance:g} in {dim}D"
     compare(what, solution.flux("right"), exact, "resistances in series", rel=1e-10)
     assert mf.estimate(solution).relative < 1e-8
 
@@ -98,22 +97,23 @@ def test_the_error_at_a_leak_converges_and_is_estimated(degree):
         return ufl.sin(2 * x[0] + 0.3) * ufl.exp(2 * x[1])
 
     exact = mf.Exact(lambda x: -ufl.grad(pressure(x)), pressure)
+    orders = []
     for size in 1e-3, 2, 10, 1e5:
         model = mf.Darcy(1, boundary={"*": mf.Leaky(lambda x, c=size: c * (2 + x[0]))})
         model = model.manufactured(exact)
         solutions = [mf.solve(model, unit(2, n), degree=degree) for n in (8, 16)]
         coarse, fine = (mf.errors(solution, exact)["energy"] for solution in solutions)
-        what = f"order at a leak of conductance {size:g}"
-        compare(what, np.log2(coarse / fine), degree + 1, "theory", abs=0.15)
+        orders.append(np.log2(coarse / fine))
         assert 0.5 < fine / mf.estimate(solutions[1]).total < 2
+    within(f"Order at leaks, k = {degree}", orders, degree + 0.85, degree + 1.15)
 
 
 def test_hydrocoin(folder, monkeypatch):
     published = 118.77, 116.54, 112.70, 111.27, 113.27, 111.30, 108.09, 113.58, 116.23
     monkeypatch.setattr(sys, "argv", ["darcy_hydrocoin", "--output", str(folder)])
     demo = runpy.run_path(str(ROOT / "demos" / "darcy_hydrocoin.py"))
-    for x, ours, theirs in zip(demo["places"], demo["heads"], published, strict=True):
-        compare(f"Hydrocoin, head at ({x}, -200)", ours, theirs, "Flemisch et al. 2018", rel=5e-3)
+    what = "Hydrocoin, nine heads beside those of Flemisch et al., relative difference"
+    within(what, abs(demo["heads"] / published - 1).max(), 0, 5e-3)
 
 
 GEIGER = {
@@ -156,9 +156,9 @@ def test_geigers_network(permeability):
     )
     domain = mf.rectangle(lines, lines).with_region("fractures", fractures)
     solution = mf.solve(model, domain, degree=2)
-    for (x, y), theirs in GEIGER[permeability].items():
-        what = f"Geiger, fractures of {permeability:g}, p({x:g}, {y:g})"
-        compare(what, solution.at("pressure", (x, y)), theirs, "Flemisch et al. 2018", rel=5e-3)
+    points, theirs = zip(*GEIGER[permeability].items(), strict=True)
+    what = f"Geiger's fractures of K = {permeability:g}, {len(points)} pressures, likewise"
+    within(what, abs(solution.at("pressure", points) / theirs - 1).max(), 0, 5e-3)
 
 
 def effectivities(dim, degree):
@@ -193,7 +193,9 @@ def effectivities(dim, degree):
 @pytest.mark.parametrize(("dim", "degree"), [(2, 0), (2, 1), (2, 2), (3, 0)])
 def test_the_effectivity_with_anisotropy_and_flat_cells(dim, degree):
     found = [value for _, value in effectivities(dim, degree)]
-    within(f"effectivity in {dim}D at degree {degree}", found, 0.3, 3)
+    within(
+        f"Effectivity, anisotropy to 1000 and cells to 100:1, {dim}D, k = {degree}", found, 0.3, 3
+    )
 
 
 def layered_block():
@@ -219,6 +221,8 @@ def layered_block():
 def test_a_layered_block_on_two_ranks():
     script = "from verification.groundwater import layered_block; layered_block()"
     along, across, memory = map(float, run("-c", script, ranks=2, cwd=ROOT / "tests").split())
-    compare("layered block, flux along over the exact", along, 1, "arithmetic mean", rel=1e-6)
-    compare("layered block, flux across over the exact", across, 1, "harmonic mean", rel=1e-6)
-    within("layered block, peak memory of both ranks in GB", memory, 0, 8)
+    compare(
+        "Layered block on 2 ranks, flux along over the exact", along, 1, "arithmetic mean", rel=1e-6
+    )
+    compare("  flux across over the exact", across, 1, "harmonic mean", rel=1e-6)
+    within("  peak memory of both ranks in GB", memory, 0, 8)
