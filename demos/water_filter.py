@@ -25,7 +25,7 @@ domain = (
     .with_region("filter", lambda x: abs(x[0] - LENGTH / 2) < THICKNESS / 2)
     .with_boundary("inlet", lambda x: np.isclose(x[0], 0))
     .with_boundary("outlet", lambda x: np.isclose(x[0], LENGTH))
-    .with_boundary("wall", lambda x: np.isclose(np.hypot(x[1], x[2]), RADIUS))
+    .with_boundary("wall", lambda x: np.hypot(x[1], x[2]) > 0.9 * RADIUS)
     .with_shape("wall", mf.cylinder((0, 0, 0), (1, 0, 0), RADIUS))
 )
 water = mf.Flow(

@@ -17,6 +17,11 @@ def listing(items: Iterable[object]) -> str:
     return ", ".join(map(repr, items)) or "none"
 
 
+def percent(share: float) -> str:
+    """Write a share for a message, to three digits, or to the unit from 100%."""
+    return f"{100 * share:.3g}%" if share < 1 else f"{share:,.0%}"
+
+
 def check_integer(name: str, value: object, minimum: int) -> None:
     """Refuse a value that is not an integer of at least `minimum`."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < minimum:

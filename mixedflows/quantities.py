@@ -6,6 +6,8 @@ the trace of a cell's field.
 """
 
 from functools import singledispatch
+from itertools import compress
+from typing import TypeGuard
 
 import numpy as np
 import ufl
@@ -43,18 +45,27 @@ def flux_sides(scheme: Scheme, part: Where, out_of: Key | None = None) -> NDArra
 
 def force(scheme: Scheme, part: Where, along: Expr) -> ufl.Form:
     """Return the work of the fluid on a part of the boundary that moves with a given velocity."""
-    facets = _owned_facets(scheme, part)
-    if not _on_boundary(scheme, facets):
-        raise InputError(f"part {part!r} lies inside the fluid; a force acts on the boundary")
-    return -_traction(scheme, _by_patch(scheme, facets), along)
+    return -_traction(scheme, patches(scheme, part), along)
+
+
+def resultant(scheme: Scheme, part: Where) -> NDArray[np.float64]:
+    """Evaluate that force along every axis at once, for a scheme that is solved."""
+    space = forms.dg_space(scheme.mesh, 0, (scheme.dim,))
+    z, pieces = ufl.TestFunction(space), patches(scheme, part)
+    form = sum(dot(scheme.traction(p), z) * p.ds(degree=scheme.fine) for p in pieces)
+    [cells] = forms.assemble(scheme.mesh, [form], scheme.entity_maps)
+    return -scheme.mesh.comm.allreduce(forms.by_cell(space, cells).sum(axis=(0, 1)))
 
 
 def patches(scheme: Scheme, part: Where) -> list[Patch]:
     """Divide a part of the boundary by its conditions."""
-    return _by_patch(scheme, _owned_facets(scheme, part))
+    facets = _owned_facets(scheme, part)
+    if not _on_boundary(scheme, facets):
+        raise InputError(f"part {part!r} lies inside the fluid; a force acts on the boundary")
+    return _by_patch(scheme, facets)
 
 
-def on_boundary(scheme: Scheme, where: Where | None) -> bool:
+def on_boundary(scheme: Scheme, where: Where | None) -> TypeGuard[Where]:
     """Tell whether a region or part is a part of the boundary."""
     if where is None or is_region(scheme, where):
         return False
@@ -164,8 +175,10 @@ def _on_boundary(scheme: Scheme, facets: NDArray) -> bool:
 
 
 def _by_patch(scheme: Scheme, facets: NDArray) -> list[Patch]:
-    """Divide some boundary facets by their conditions."""
-    return [patch.within(facets) for patch in scheme.patches]
+    """Divide some boundary facets by their conditions. Collective."""
+    pieces = [patch.within(facets) for patch in scheme.patches]
+    counts = scheme.mesh.comm.allreduce(np.array([len(piece.facets) for piece in pieces]))
+    return list(compress(pieces, counts)) or pieces
 
 
 def is_region(scheme: Scheme, where: Where) -> bool:

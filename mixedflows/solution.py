@@ -16,7 +16,6 @@ from mixedflows.domain import geometry
 from mixedflows.domain.protocol import Refinable
 from mixedflows.domain.tags import Key
 from mixedflows.exceptions import InputError, check_integer, listing
-from mixedflows.fem import forms
 from mixedflows.fem.evaluation import values_at
 from mixedflows.models.base import Exact, Model
 from mixedflows.models.registry import default_degree, unknown_method
@@ -110,10 +109,7 @@ class Solution:
 
     def force(self, part: Key | tuple[Key, ...]) -> NDArray[np.float64]:
         """Return the force that the fluid exerts on a part of the boundary, or on several."""
-        scheme = self._scheme
-        axes = (forms.constant(scheme.mesh, axis) for axis in np.eye(scheme.dim))
-        works = (quantities.force(scheme, part, axis) for axis in axes)
-        return np.array([scheme.integrate(work=work)["work"] for work in works])
+        return quantities.resultant(self._scheme, part)
 
     def mean(self, field: str, where: Key | tuple[Key, ...] | None = None) -> Any:
         """Return the mean of a field: a number, or an array for a vector or tensor.

@@ -125,11 +125,16 @@ class TaylorHood:
 
         problems.iterate(factorize, step, tolerance)
 
-    def drag(self):
-        """Take it from the residual, where it has twice the order."""
-        along = ng.GridFunction(self.space)
-        axis = ng.CF((1, 0, 0)[: self.mesh.dim])
-        along.components[0].Set(axis, definedon=self.mesh.Boundaries("body"))
+    def drag(self, near=None):
+        """Take it from the residual, where it has twice the order.
+
+        A body that stands on a wall needs a test function whose moments vanish there.
+        """
+        along, axis = ng.GridFunction(self.space), ng.CF((1, 0, 0)[: self.mesh.dim])
+        if near is None:
+            along.components[0].Set(axis, definedon=self.mesh.Boundaries("body"))
+        else:
+            along.components[0].Set(near * axis, definedon=self.mesh.Boundaries(".*"), dual=True)
         self.evaluate()
         return -InnerProduct(self.residual, along.vec)
 
@@ -139,7 +144,9 @@ def cylinder(mesh, degree):
     flow, x = TaylorHood(mesh, degree, 1e-3), (ng.x, ng.y, ng.z)[: mesh.dim]
     flow.velocity.Set(ng.CF(problems.inflow(x)), definedon=mesh.Boundaries("inlet"))
     flow.convect(max(10.0 ** -(degree + 1), 1e-8))
-    return problems.COEFFICIENT[mesh.dim] * flow.drag()
+    distance = ng.Norm(ng.CF(x[:2]) - ng.CF(CENTRES[mesh.dim]))
+    near = ng.IfPos(distance - 1.002 * RADIUS, 0, 1) if mesh.dim == 3 else None
+    return problems.COEFFICIENT[mesh.dim] * flow.drag(near)
 
 
 def cavity(mesh, degree):

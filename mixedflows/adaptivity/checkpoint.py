@@ -144,8 +144,9 @@ def _encoded(step: Step) -> dict[str, Any]:
 
 
 def _decoded(step: dict[str, Any]) -> Step:
-    goal = Quantity(**step["goal"]) if "goal" in step else None
-    return Step(**step | {"goal": goal})
+    if "goal" in step:
+        step = step | {"goal": Quantity(**step["goal"])}
+    return Step(**step)
 
 
 def _fingerprint(domain: Domain) -> dict[str, list[float]]:

@@ -18,7 +18,7 @@ from mixedflows.domain import mapping
 from mixedflows.domain.domain import Domain, record_of
 from mixedflows.domain.protocol import Refinable
 from mixedflows.domain.refinement import RoundOffError
-from mixedflows.exceptions import InputError
+from mixedflows.exceptions import InputError, percent
 from mixedflows.goals.definitions import Goal
 from mixedflows.guaranteed.brackets import warn_of_shapes
 from mixedflows.models.base import Exact, Model
@@ -257,5 +257,5 @@ def _progress(steps: tuple[Step, ...]) -> str:
     found = f"estimate {step.estimate:.3e}" if step.goal is None else f"goal {step.goal}"
     return (
         f"step {number:2d}: {step.dofs:9,d} unknowns, {found} "
-        f"({100 * step.relative:.3g}%), {step.seconds:.1f} s"
+        f"({percent(step.relative)}), {step.seconds:.1f} s"
     )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from numbers import Real
 
 from mixedflows.adaptivity.history import History, Step
-from mixedflows.exceptions import ConvergenceError, InputError, check_integer
+from mixedflows.exceptions import ConvergenceError, InputError, check_integer, percent
 from mixedflows.schemes import rasters
 from mixedflows.solution import scheme_of
 
@@ -48,9 +48,8 @@ class Limits:
                 "or max_steps"
             )
         for name in "tolerance", "absolute_tolerance", "max_dofs":
-            if (value := getattr(self, name)) is not None and not (
-                isinstance(value, Real) and value > 0
-            ):
+            value = getattr(self, name)
+            if value is not None and not (isinstance(value, Real) and float(value) > 0):
                 raise InputError(f"{name} must be a positive number, not {value!r}")
         if self.max_steps is not None:
             check_integer("max_steps", self.max_steps, 1)
@@ -129,7 +128,7 @@ def shortfall(history: History, number: int) -> str:
     assert history.stopped_by is not None
     step, why = history.steps[number], REASONS[history.stopped_by]
     if step.goal is None:
-        return f"adapt stops at {100 * step.relative:.3g}%, short of its tolerance: {why}"
+        return f"adapt stops at {percent(step.relative)}, short of its tolerance: {why}"
     if history.estimate.terms.get("consistency", 0) > step.estimate / 2 and number + 1 < len(
         history.steps
     ):

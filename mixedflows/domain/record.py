@@ -93,9 +93,11 @@ class Record:
         mesh = distribute(comm, raw.points, raw.cells)
         original = mesh.topology.original_cell_index
         values = {name: fetch(comm, rows, original) for name, rows in raw.cell_data.items()}
-        shifts = raw.shifts and fetch(comm, quadratic.by_cell(raw.shifts, raw.cells), original)
-        record = cls.from_codes(mesh, codes, raw.regions, raw.parts)
-        return replace(record, values=values, shifts=shifts)
+        record = replace(cls.from_codes(mesh, codes, raw.regions, raw.parts), values=values)
+        if not raw.shifts:
+            return record
+        shifts = quadratic.by_cell(raw.shifts, raw.cells)
+        return replace(record, shifts=fetch(comm, shifts, original))
 
     def to_raw(self) -> RawMesh:
         """Collect the mesh on rank 0. The other ranks get one without rows."""

@@ -74,16 +74,34 @@ def assemble(
     """Assemble linear forms into their local vectors, with the ghost entries up to date."""
     vectors = []
     for form in _prepare(mesh, forms, entity_maps):
-        if isinstance(form, TabulatedForm):
-            [space], [values] = form.spaces.values(), form.vectors().values()
-            vector = la.vector(space.dofmap.index_map, space.dofmap.index_map_bs)
-            vector.array[:] = form.cells.sum(space, values)
-        else:
-            vector = fem.assemble_vector(form)
-        vector.scatter_reverse(la.InsertMode.add)
-        vector.scatter_forward()
-        vectors.append(vector.array)
+        tabulated = isinstance(form, TabulatedForm)
+        vectors += _summed(form) if tabulated else [_updated(fem.assemble_vector(form))]
     return vectors
+
+
+def assemble_blocks(
+    mesh: Mesh, form: ufl.Form, entity_maps: Sequence[EntityMap]
+) -> list[NDArray[np.float64]]:
+    """Do the same for each test function of one form on a `MixedFunctionSpace`."""
+    if tabulated := tabulate(form, CellDofs(mesh, entity_maps, ghosts=True)):
+        return _summed(tabulated)
+    return assemble(mesh, ufl.extract_blocks(form), entity_maps)
+
+
+def _summed(form: TabulatedForm) -> list[NDArray[np.float64]]:
+    vectors = []
+    for i, values in sorted(form.vectors().items()):
+        dofmap = form.spaces[i].dofmap
+        vector = la.vector(dofmap.index_map, dofmap.index_map_bs)
+        vector.array[:] = form.cells.sum(form.spaces[i], values)
+        vectors.append(_updated(vector))
+    return vectors
+
+
+def _updated(vector: la.Vector) -> NDArray[np.float64]:
+    vector.scatter_reverse(la.InsertMode.add)
+    vector.scatter_forward()
+    return vector.array
 
 
 def _prepare(

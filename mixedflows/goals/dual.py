@@ -99,7 +99,7 @@ def change(goal: Goal, low: Scheme, high: Scheme, options: Options) -> Change:
     by_dof = gradient * shift - (shifted - residual) * z - residual * remainder
     consistency = _lagrangian(fine, problem, z_high) - _lagrangian(coarse, low.problem(), z_low)
     system.state = end
-    shares = sum(_among_cells(high, function) for function in _functions(system, by_dof))
+    shares = np.sum([_among_cells(high, block) for block in _functions(system, by_dof)], axis=0)
     size = total(system.comm, abs(gradient * end))
     adjoint, excess = (
         dict(zip(high.unknowns, _functions(system, vector), strict=True))

@@ -85,7 +85,8 @@ class Bracket:
             "round-off": ROUND_OFF * (total(comm, np.abs(cells)) + size),
         }
         squares = ((fit.distances + fit.data_errors) ** 2 for fit in both)
-        return cls(total(comm, cells), terms, sum(x / (total(comm, x) or 1) for x in squares))
+        shares = np.sum([x / (total(comm, x) or 1) for x in squares], axis=0)
+        return cls(total(comm, cells), terms, shares)
 
 
 def unbounded(what: str, advice: str) -> InputError:

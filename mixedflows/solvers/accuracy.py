@@ -17,6 +17,9 @@ SOLVED = 1e-7
 ROUND_OFF = 100 * float(np.finfo(float).eps)
 """A residual this small, relative to the terms that it sums, cannot be told from zero."""
 
+LARGEST_ENTRY = 1e3
+"""No entry of a scaled Jacobian is taken to be larger, which spares a product with it."""
+
 BLOCK_SLACK = 10
 """A single block's last step may exceed the tolerance by this factor. Its error is far less."""
 
@@ -79,8 +82,11 @@ class Accuracy:
 
     def at_round_off(self, residual: float, state: NDArray) -> bool:
         """Tell whether a residual's norm is no more than the round-off of its terms."""
+        values = scaled(state, self._jacobian.scale)
+        if residual > LARGEST_ENTRY * ROUND_OFF * (norm(self._comm, values) + self.reference):
+            return False
         signs = np.random.default_rng(self._comm.rank).choice((-1.0, 1.0), len(state))
-        terms = petsc.apply(self._jacobian.matrix, signs * scaled(state, self._jacobian.scale))
+        terms = petsc.apply(self._jacobian.matrix, signs * values)
         return residual <= ROUND_OFF * (norm(self._comm, terms) + self.reference)
 
     def solves(self, residual: float, state: NDArray, tolerance: float) -> bool:

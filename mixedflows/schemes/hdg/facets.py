@@ -1,12 +1,13 @@
 """A tangential velocity in P_k on every facet, and the projection of a vector onto facets."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx.mesh import Mesh, create_submesh
 from numpy.typing import NDArray
+from ufl import dot
 
 from mixedflows.domain import geometry, mapping
 from mixedflows.fem import forms
@@ -42,7 +43,7 @@ class Facets:
 
     def vector(self, components: Expr) -> Expr:
         """Return the tangential vector that has some components."""
-        return ufl.dot(self._frame, components)
+        return dot(self._frame, components)
 
     def dofs(self, facets: NDArray) -> NDArray:
         """Return the local dofs on some facets, with each component counted."""
@@ -64,29 +65,27 @@ class Facets:
         Returns:
             The normal and the tangential part.
         """
-        spaces = normal_space, self.space
-        v, w = map(ufl.TestFunction, spaces)
-        loads = [
-            sum(self._normal_moments(g, v) * ds for g, ds in values),
-            sum(self._tangential_moments(g, w) * ds for g, ds in values),
-        ]
-        normal, tangential = map(fem.Function, spaces)
-        normal.x.array[:], tangential.x.array[:] = forms.assemble(
-            self.mesh, loads, [self.entity_map]
+        return self.loads(
+            normal_space, lambda v, w: sum(dot(g, self.dual(v, w)) * ds for g, ds in values)
+        )
+
+    def loads(
+        self, normal_space: fem.FunctionSpace, form: Callable[[Expr, Expr], ufl.Form]
+    ) -> tuple[fem.Function, fem.Function]:
+        """Assemble a form in the tests of both velocities, as the coefficients of two functions."""
+        tests = ufl.TestFunctions(ufl.MixedFunctionSpace(normal_space, self.space))
+        normal, tangential = fem.Function(normal_space), fem.Function(self.space)
+        normal.x.array[:], tangential.x.array[:] = forms.assemble_blocks(
+            self.mesh, form(*tests), [self.entity_map]
         )
         return normal, tangential
 
     def projection(self, g: Expr, v: Expr, w: Expr) -> ufl.Form:
         """Return both loads of that projection on all sides, for a vector of degree one."""
-        degree = self.space.ufl_element().degree + 1
-        return (self._normal_moments(g, v) + self._tangential_moments(g, w)) * self.ds(
-            degree=degree
-        )
+        return dot(g, self.dual(v, w)) * self.ds(degree=self.space.ufl_element().degree + 1)
 
-    def _normal_moments(self, g: Expr, v: Expr) -> Expr:
-        return ufl.dot(g, self._n) * ufl.dot(v, self._n) * forms.side_scale(self.mesh)
-
-    def _tangential_moments(self, g: Expr, w: Expr) -> Expr:
-        frame = self._frame
-        dual = frame * ufl.inv(frame.T * frame) if self._curved else frame
-        return ufl.dot(g, ufl.dot(dual, w)) / forms.side_scale(self.mesh)
+    def dual(self, v: Expr, w: Expr) -> Expr:
+        """Return the density on a side whose moments are the coefficients of v.n and of w."""
+        frame, scale = self._frame, forms.side_scale(self.mesh)
+        inverse = frame * ufl.inv(frame.T * frame) if self._curved else frame
+        return scale * dot(v, self._n) * self._n + dot(inverse, w) / scale

@@ -115,7 +115,7 @@ class HDGScheme(ViscousScheme[ViscousModel]):
         """The body force. A gradient in it moves nothing only as far as it is resolved."""
         return self.data("force", self.model.force, 1, degree=self.degree + 4)
 
-    @property
+    @cached_property
     @override
     def velocity_gradient(self) -> Expr:
         return trace_free(self.s) / self.laws.at_rest if self.g is None else trace_free(self.g)
@@ -321,8 +321,21 @@ class HDGScheme(ViscousScheme[ViscousModel]):
         It is in exact balance with the loads, and includes the friction of unresolved layers.
         """
         values = [(along, patch.ds(degree=self.fine)) for patch in patches]
-        v = self.velocities(*self.skeleton.project(self.u.function_space, values))
-        return self.momentum(v, self.u) - self.body_load(v.cell)
+        return self._residual(*self.skeleton.project(self.u.function_space, values))
+
+    def _residual(self, v: Expr, v_hat: Expr) -> ufl.Form:
+        return self.momentum(self.velocities(v, v_hat), self.u) - self.body_load(v)
+
+    @cached_property
+    def _reactions(self) -> Expr:
+        """The density of `reaction` on the boundary, at the solution."""
+        return self.skeleton.dual(*self.skeleton.loads(self.u.function_space, self._residual))
+
+    @override
+    def traction(self, patch: Patch) -> Expr:
+        if self.laws.symmetric:
+            return self._reactions
+        return self._reactions + self.transposed_traction(patch)
 
     @override
     def fields(self) -> dict[str, Callable[[], fem.Function]]:
