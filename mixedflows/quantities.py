@@ -7,7 +7,6 @@ the trace of a cell's field.
 
 from functools import singledispatch
 from itertools import compress
-from typing import TypeGuard
 
 import numpy as np
 import ufl
@@ -65,11 +64,9 @@ def patches(scheme: Scheme, part: Where) -> list[Patch]:
     return _by_patch(scheme, facets)
 
 
-def on_boundary(scheme: Scheme, where: Where | None) -> TypeGuard[Where]:
-    """Tell whether a region or part is a part of the boundary."""
-    if where is None or is_region(scheme, where):
-        return False
-    return _on_boundary(scheme, _owned_facets(scheme, where))
+def inside(scheme: Scheme, where: Where) -> bool:
+    """Tell whether a group is a region, or a part that is not all on the boundary."""
+    return is_region(scheme, where) or not _on_boundary(scheme, _owned_facets(scheme, where))
 
 
 def field(scheme: Scheme, name: str) -> Expr:

@@ -72,7 +72,7 @@ class Functional:
                 integrals, size = quantities.integrals(scheme, field, where)
                 form = integrals[component_index(field, quantities.field(scheme, field), component)]
                 weight /= scheme.integrate(size=size)["size"]
-                if field == "pressure" and quantities.on_boundary(scheme, where):
+                if field == "pressure" and not (where is None or quantities.inside(scheme, where)):
                     self._note_reaction(weight, where, scheme.n)
             case ValueAt(field, point, component):
                 form = _point_value(scheme, field, point, component)
