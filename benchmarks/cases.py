@@ -41,12 +41,25 @@ def wave(x, m):
     return m.cos(pi * x[0]) * m.exp(sum(x[1:]))
 
 
+def transformed(x, m):
+    return x[0] ** 2 + x[0] * x[1]
+
+
+def barus_pressure(x, m):
+    return -m.ln(1 + transformed(x, m)) / BARUS
+
+
+BARUS = 10
+"""With the two functions above and a drag of 0.1, this is Example 1 of the Darcy paper."""
+
+
 @dataclass(frozen=True)
 class Case:
     """A model on a mesh.
 
     Attributes:
-        model: "darcy", "stokes", "forchheimer", "coupled" or "carreau".
+        model: "darcy", "barus", "stokes", "forchheimer", "coupled" or "carreau". For "barus" the
+            clock counts the making of the mesh too.
         mesh: "unit", "graded", "boxes", "spe10" or "fractures". The last two are outside data.
     """
 
@@ -63,6 +76,8 @@ class Case:
             return None
         if self.model == "darcy":
             return potential_flow, potential
+        if self.model == "barus":
+            return cellular, barus_pressure
         return shifted_cellular if self.model == "coupled" else cellular, wave
 
 
@@ -75,6 +90,7 @@ def outside_file(case: Case) -> Path:
 
 CASES = {
     "Darcy 512 x 512": Case("darcy", 2, 512),
+    "Darcy with Barus's law 512 x 512, and meshing": Case("barus", 2, 512),
     "Darcy 40^3": Case("darcy", 3, 40),
     "Stokes 256 x 256": Case("stokes", 2, 256),
     "Brinkman-Forchheimer 18^3": Case("forchheimer", 3, 18),

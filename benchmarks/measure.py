@@ -1,7 +1,7 @@
 """Run one solver on one case in a process of its own, and measure it.
 
 The clock runs from a mesh in memory, with its facets numbered, to the solution's coefficients.
-Forms are compiled beforehand, by a solve on a small mesh. Peak memory is the whole process's.
+Each solver warms up, and compiles, by a solve on a small mesh. Peak memory is the whole process's.
 """
 
 import importlib
@@ -57,16 +57,18 @@ def timed(solve, case, mesh):
 
 def export(case, folder):
     """Save the mesh for NGSolve, which runs without DOLFINx in its process."""
-    mesh = importlib.import_module("ours").domain(case).mesh
-    tools, d = importlib.import_module("dolfinx.mesh"), case.dim
-    boundary = tools.entities_to_geometry(mesh, d - 1, tools.exterior_facet_indices(mesh.topology))
-    np.savez(
-        folder / "mesh", points=mesh.geometry.x, cells=mesh.geometry.dofmaps[0], boundary=boundary
-    )
+    ours, tools = map(importlib.import_module, ["ours", "dolfinx.mesh"])
+    for name, size in {"small": 2, "mesh": case.n}.items():
+        mesh = ours.domain(replace(case, n=size)).mesh
+        facets = tools.exterior_facet_indices(mesh.topology)
+        boundary = tools.entities_to_geometry(mesh, case.dim - 1, facets)
+        cells = mesh.geometry.dofmaps[0]
+        np.savez(folder / name, points=mesh.geometry.x, cells=cells, boundary=boundary)
 
 
 def run_ngsolve(case, folder):
     peer = importlib.import_module("ngsolve_peer")
+    peer.solve(case, peer.mesh_from(folder / "small.npz"))
     mesh = peer.mesh_from(folder / "mesh.npz")
     velocity, result = timed(peer.solve, case, mesh)
     return result | {"error": peer.error(case, mesh, velocity)}
@@ -80,7 +82,8 @@ def run_dolfinx(solver, case):
     domain.comm.barrier()
     velocity, result = timed(script.solve, case, domain)
     if case.exact:
-        velocity -= ufl.as_vector(case.exact[0](list(ufl.SpatialCoordinate(domain.mesh)), ufl))
+        x = ufl.SpatialCoordinate(velocity.function_space.mesh)
+        velocity -= ufl.as_vector(case.exact[0](list(x), ufl))
     square = fem.form(ufl.inner(velocity, velocity) * ufl.dx(degree=2 * case.degree + 4))
     result["error"] = domain.comm.allreduce(fem.assemble_scalar(square)) ** 0.5
     result["megabytes"] = domain.comm.allreduce(result["megabytes"])

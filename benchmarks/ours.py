@@ -4,7 +4,7 @@ from mpi4py import MPI  # noqa: F401  # DOLFINx needs it loaded first.
 
 import numpy as np
 import ufl
-from cases import Case, outside_file, source
+from cases import BARUS, Case, outside_file, source
 from dolfinx.mesh import compute_midpoints
 
 import mixedflows as mf
@@ -55,6 +55,7 @@ def model(case: Case, domain: mf.Domain):
             boundary={"*": mf.Pressure(exact.pressure)},
         )
     return {
+        "barus": mf.Darcy(10, barus=BARUS, boundary={"bottom": mf.Pressure(), "*": mf.Flux()}),
         "stokes": mf.Stokes(1),
         "forchheimer": mf.BrinkmanForchheimer(1, 1, 10, 3.5),
         "coupled": mf.BrinkmanDarcy(0.01, {"box": 0.01 / 10, "*": 0.01 / 50}, "box"),
@@ -63,5 +64,7 @@ def model(case: Case, domain: mf.Domain):
 
 
 def solve(case: Case, domain: mf.Domain):
+    if case.model == "barus":
+        domain = mf.rectangle(case.n, case.n)
     solution = mf.solve(model(case, domain), domain, degree=case.degree)
     return solution.velocity, {"dofs": solution.dofs, "iterations": solution.linear_iterations}

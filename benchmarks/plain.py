@@ -23,8 +23,13 @@ LU = {
 NEWTON = {"snes_linesearch_type": "basic", "snes_rtol": 1e-8, "snes_error_if_not_converged": True}
 
 
+def lu(mesh):
+    """In 2D, MUMPS gets the ordering that mixedflows gives it."""
+    return LU | ({"mat_mumps_icntl_7": 2} if mesh.geometry.dim == 2 else {})
+
+
 def solve(case: Case, domain):
-    script = {"darcy": darcy, "coupled": coupled}.get(case.model, pseudostress)
+    script = {"darcy": darcy, "barus": barus, "coupled": coupled}.get(case.model, pseudostress)
     return script(case, domain, domain.mesh), {}
 
 
@@ -51,10 +56,10 @@ def pinned(space, sizes):
     return fem.dirichletbc(fem.Function(space), np.array([np.abs(sizes).argmax()], dtype=np.int32))
 
 
-def linear(a, load, bcs, **options):
+def linear(mesh, a, load, bcs, **options):
     blocks = ufl.extract_blocks(a), ufl.extract_blocks(load)
     problem = LinearProblem(
-        *blocks, bcs=bcs, petsc_options=LU, petsc_options_prefix="p_", **options
+        *blocks, bcs=bcs, petsc_options=lu(mesh), petsc_options_prefix="p_", **options
     )
     return problem.solve()
 
@@ -75,7 +80,23 @@ def darcy(case, domain, mesh):
         mobility, source, bcs = 1, cases.source(list(ufl.SpatialCoordinate(mesh)), ufl), []
     a = (inner(u, v) / mobility - p * div(v) - div(u) * q) * ufl.dx
     load = -source * q * ufl.dx(degree=2 * k + 6) - level * dot(v, n) * ufl.ds(degree=2 * k + 6)
-    return linear(a, load, bcs)[0]
+    return linear(mesh, a, load, bcs)[0]
+
+
+def barus(case, domain, mesh):
+    mesh, gamma = dmesh.create_unit_square(mesh.comm, case.n, case.n), cases.BARUS
+    spaces = fem.functionspace(mesh, ("RT", 1)), fem.functionspace(mesh, ("DG", 0))
+    mixed, n = ufl.MixedFunctionSpace(*spaces), ufl.FacetNormal(mesh)
+    (u, p), (v, q) = ufl.TrialFunctions(mixed), ufl.TestFunctions(mixed)
+    t = cases.transformed(ufl.SpatialCoordinate(mesh), ufl)
+    force, dx = (0.1 * exact(case, mesh)[0] - grad(t) / gamma) / (1 + t), ufl.dx(degree=6)
+    a = (0.1 * inner(u, v) - p * div(v) - div(u) * q) * ufl.dx + gamma * p * inner(force, v) * dx
+    load = inner(force, v) * dx + t / gamma * dot(v, n) * ufl.ds + fem.Constant(mesh, 0.0) * q * dx
+    walls = dmesh.locate_entities_boundary(
+        mesh, 1, lambda x: np.isclose(x[0], 0) | np.isclose(x[0], 1) | np.isclose(x[1], 1)
+    )
+    walls = walls[dmesh.compute_midpoints(mesh, 1, walls)[:, 1] > 0]
+    return linear(mesh, a, load, [given(spaces[0], walls)])[0]
 
 
 def coupled(case, domain, mesh):
@@ -100,7 +121,7 @@ def coupled(case, domain, mesh):
         given(Z, dmesh.exterior_facet_indices(box.topology), curl(exact(case, box)[0])),
         pinned(Q, [1]),
     ]
-    return linear(a, load, bcs, entity_maps=[entity_map])[0]
+    return linear(mesh, a, load, bcs, entity_maps=[entity_map])[0]
 
 
 def pseudostress(case, domain, mesh):
@@ -164,7 +185,7 @@ def pseudostress(case, domain, mesh):
         ]
         for row in rows
     ]
-    options = LU | ({"snes_type": "ksponly"} if case.model == "stokes" else NEWTON)
+    options = lu(mesh) | ({"snes_type": "ksponly"} if case.model == "stokes" else NEWTON)
     NonlinearProblem(
         rows, unknowns, J=jacobian, bcs=bcs, petsc_options=options, petsc_options_prefix="p_"
     ).solve()

@@ -240,12 +240,8 @@ def _unseen_geometry(scheme: Scheme, curved: bool) -> Iterator[str]:
     """Say so if a goal's two degrees follow the domain's shapes equally badly."""
     domain = scheme.marked_mesh
     if isinstance(domain, Domain) and total(domain.comm, record_of(domain).curved_facets):
-        higher = (
-            curvature.lifted(scheme.model, domain, scheme.degree + 1, scheme.method)
-            if curved
-            else domain
-        )
-        if mapping.element(higher.mesh).degree == mapping.element(scheme.mesh).degree:
+        higher = curvature.order(scheme.model, domain, scheme.degree + 1, scheme.method)
+        if not curved or mapping.element(scheme.mesh).degree == higher:
             yield (
                 "the goal's bar leaves out the error of the curved walls, which this scheme "
                 'follows no better at the next degree. Flow, Darcy and method="hdg" count it'

@@ -41,14 +41,18 @@ def lifted(model: Model, domain: Refinable, degree: int, method: str | None) -> 
     if why := _obstacle(model, domain, degree, method):
         raise InputError(f"curved=True cannot work: {why}")
     assert isinstance(domain, Domain)
-    order = degree + 1
+    record = record_of(domain).lifted(order(model, domain, degree, method))
+    return domain if record is record_of(domain) else domain_of(record)
+
+
+def order(model: Model, domain: Domain, degree: int, method: str | None) -> int:
+    """Return the degree of the curved cells' maps. Collective."""
     if issubclass(_scheme(model, domain, method), Pseudostress):
         # sigma = I must stay in the space, and its pull-back has degree (d - 1) (order - 1).
-        order = degree // (domain.dim - 1) + 1
-    elif not isinstance(model, Flow) and on_curved_part(domain, model.boundary, Slip):
-        order += 2  # The wall's curvature enters the equations, and is two orders less accurate.
-    record = record_of(domain).lifted(order)
-    return domain if record is record_of(domain) else domain_of(record)
+        return degree // (domain.dim - 1) + 1
+    if not isinstance(model, Flow) and on_curved_part(domain, model.boundary, Slip):
+        return degree + 3  # The wall's curvature enters, and is two orders less accurate.
+    return degree + 1
 
 
 def straightened(scheme: Scheme) -> NDArray[np.intp]:
