@@ -32,6 +32,9 @@ if TYPE_CHECKING:  # Matplotlib is slow to import, and only rank 0 needs it.
 GOAL_RANGE = 20
 """A goal's chart reaches this many final bars above and below its value."""
 
+SLENDEREST = 8
+"""A domain that is more times longer than it is wide is stretched across, to be legible."""
+
 
 def plot(
     subject: Refinable | Solution | History,
@@ -92,7 +95,7 @@ def _draw(panels: list, aspect: float, chart: bool, path: Path | None) -> "Figur
 
     columns = 1 if aspect < 0.45 else 2 if len(panels) == 4 else min(len(panels), 3)
     rows, width = -(-len(panels) // columns), 9 if columns == 1 and aspect < 0.45 else 5
-    heights = [min(0.8 * width * aspect, 6) + 0.6] * rows
+    heights = [min(0.8 * width * _legible(aspect), 6) + 0.6] * rows
     if chart:
         heights[-1] = max(heights[-1], 3.2)
     layout: dict[str, Any] = {"figsize": (columns * width, sum(heights)), "layout": "constrained"}
@@ -111,6 +114,10 @@ def _draw(panels: list, aspect: float, chart: bool, path: Path | None) -> "Figur
     elif figure.canvas.required_interactive_framework:
         pyplot.show()
     return figure
+
+
+def _legible(aspect: float) -> float:
+    return float(np.clip(aspect, 1 / SLENDEREST, SLENDEREST))
 
 
 def _field(
@@ -169,8 +176,10 @@ def _polygons(corners: Any, **style: Any) -> "PolyCollection":
 def _frame(section: Section, title: str, axes: "Axes") -> None:
     x, y = ("xyz"[i] for i in section.axes)
     title = f"{title} at {section.caption}" if section.caption else title
-    axes.set(title=title, xlabel=x, ylabel=y, aspect="equal", xmargin=0, ymargin=0)
+    axes.set(title=title, xlabel=x, ylabel=y, xmargin=0, ymargin=0)
     axes.autoscale_view()
+    aspect = axes.get_data_ratio()
+    axes.set_aspect(_legible(aspect) / aspect)
     axes.locator_params(nbins=5)
 
 
