@@ -25,6 +25,7 @@ from mixedflows.schemes.base import Scheme
 from mixedflows.schemes.porous.base import Porous
 from mixedflows.schemes.viscous import ViscousScheme
 from mixedflows.solvers.problem import Options, Statistics, UndefinedError
+from mixedflows.waiting import announced
 
 _uncollected: list[int] = []
 """The cells of each solve since garbage was last collected."""
@@ -251,7 +252,8 @@ def begin_at(scheme: Scheme, start: Solution | None) -> None:
 def solve_scheme(scheme: Scheme, options: Options) -> Solution:
     """Solve a scheme that is set up."""
     try:
-        return Solution(scheme, scheme.solve(options))
+        with announced(scheme.mesh.comm, f"solving for {scheme.dofs:,} unknowns", after=5):
+            return Solution(scheme, scheme.solve(options))
     except UndefinedError:
         scheme.data.find_undefined()
         raise

@@ -7,7 +7,7 @@ from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
 LAYERS = [
-    "_environment exceptions parallel limits scratch",
+    "_environment exceptions parallel limits scratch waiting",
     "domain",
     "polygons",
     "readers",

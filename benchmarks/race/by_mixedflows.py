@@ -13,10 +13,10 @@ ENTRIES = {
         *((k, ("channel", 24, 0.07)) for k in (3, 4, 5)),
     ],
     "cavity": [(k, ("square", n)) for k in (2, 3, 4, 5) for n in (6, 8, 10, 12) if k * n < 41],
-    "checkerboard, adaptive": [(k, ("rings", 0), n) for k in (2, 3) for n in (6, 8, 10, 12)],
+    "checkerboard, adaptive": [(k, ("rings", 0), n) for k in (1, 2) for n in (9, 10, 13)],
     "checkerboard, graded": [(k, ("rings", n)) for k in (2, 3, 4) for n in (10, 14, 20)],
     "sphere": [(k, ("ball", 0.15, 0.3)) for k in (1, 2, 3)] + [(2, ("ball", 0.1, 0.2))],
-    "3D-1Z": [(2, ("block", 0.035, 0.14)), (3, ("block", 0.035, 0.14)), (2, ("block", 0.025, 0.1))],
+    "3D-1Z": [(2, ("block", 0.05, 0.2)), (2, ("block", 0.035, 0.14)), (3, ("block", 0.05, 0.2))],
 }
 
 SHAPES = {

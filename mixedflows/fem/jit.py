@@ -25,6 +25,7 @@ from dolfinx.mesh import EntityMap, Mesh
 from numpy.typing import NDArray
 
 from mixedflows.parallel import together
+from mixedflows.waiting import announced
 
 _modules: dict[str, Any] = {}
 """What this process has loaded, by the signature of its forms."""
@@ -123,7 +124,7 @@ def _cached[T](comm: MPI.Comm, name: str, build: Callable[[dict[str, Any]], T]) 
     """Build in a folder of the cache: on rank 0 first, so that the others find it done."""
     options = dolfinx.jit.get_options()
     folder = options["cache_dir"] = options["cache_dir"] / "mixedflows" / name
-    with together(comm):
+    with together(comm), announced(comm, "compiling forms, which later runs will not", after=2):
         if comm.rank == 0:
             result = _locked(folder, lambda: build(options))
     with together(comm):

@@ -10,7 +10,9 @@ the two degrees, cell by cell: through quadrature, through terms that depend on 
 through the geometry of curved cells.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, replace
 
 import numpy as np
 import ufl
@@ -60,15 +62,12 @@ def change(goal: Goal, low: Scheme, high: Scheme, options: Options) -> Change:
     for source, target in zip(low.unknowns, high.unknowns, strict=True):
         _interpolate(source, target)
     guess = {unknown: unknown.x.array.copy() for unknown in high.unknowns}
-    solve_scheme(high, options)
-    fine = Functional(high, goal)
-    value, solved = fine.value(), {unknown: unknown.x.array.copy() for unknown in high.unknowns}
-
-    problem = high.problem()
-    for unknown in high.unknowns:
-        unknown.x.array[:] = (guess[unknown] + solved[unknown]) / 2
-    with Solver(problem, options) as solver:
-        system = solver.system
+    with _solved(high, options) as solver:
+        fine = Functional(high, goal)
+        value, solved = fine.value(), {unknown: unknown.x.array.copy() for unknown in high.unknowns}
+        for unknown in high.unknowns:
+            unknown.x.array[:] = (guess[unknown] + solved[unknown]) / 2
+        system, problem = solver.system, solver.system.problem
         start, end = system.stack(guess), system.stack(solved)
         gradient = system.stack(fine.gradient())
         if problem.nullspace:  # The goal must not feel the level that the equations leave free.
@@ -110,6 +109,15 @@ def change(goal: Goal, low: Scheme, high: Scheme, options: Options) -> Change:
         unresolved["wells"] = high.wells.missed_of_goal(excess[high.u])
     raster = rasters.missed_of_goal(high, adjoint, size)
     return Change(coarse.value(), value, shares, consistency, size, unresolved, raster)
+
+
+@contextmanager
+def _solved(scheme: Scheme, options: Options) -> Iterator[Solver]:
+    """Solve a scheme, and lend the solver that did it or, failing that, a new one."""
+    with ExitStack() as stack:
+        kept: list[Solver] = []
+        solve_scheme(scheme, replace(options, keep=lambda s: kept.append(stack.enter_context(s))))
+        yield kept[-1] if kept else stack.enter_context(Solver(scheme.problem(), options))
 
 
 def _like(function: fem.Function) -> fem.Function:

@@ -23,7 +23,7 @@ from mixedflows.fem import forms
 from mixedflows.fem.evaluation import transfer
 from mixedflows.fem.forms import Expr
 from mixedflows.models.base import Exact, Model
-from mixedflows.solvers.driver import Solver
+from mixedflows.solvers.driver import solving
 from mixedflows.solvers.problem import Options, Problem, Statistics
 
 
@@ -125,7 +125,7 @@ class Scheme[M: Model](ABC):
 
     def solve(self, options: Options) -> Statistics:
         """Solve for the unknowns."""
-        with Solver(self.problem(), options) as solver:
+        with solving(self.problem(), options) as solver:
             return solver.solve()
 
     @property

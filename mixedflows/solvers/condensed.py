@@ -18,6 +18,9 @@ PREFIX = "reduced_"
 PIVOT_THRESHOLD = 0.01
 """MUMPS's own default, for indefinite matrices."""
 
+TRIAL = 3
+"""The iterations from which the pace of old factors is judged."""
+
 
 class Condensation[S: AlgebraicSystem](ABC):
     """The scaled Jacobian of a system, and its reduction to unknowns on the facets.
@@ -180,6 +183,7 @@ class Factorised[C: Condensation](Condensed[C]):
         super().__init__(condensation)
         self.lag, self._definite = condensation.lag, condensation.definite
         self._small, self._reduced_in_place = condensation.small, False
+        self._first_residual = 1.0
 
     def __str__(self) -> str:
         return f"factorising solver ({'LU' if self._small else 'MUMPS'} on the facet unknowns)"
@@ -197,7 +201,7 @@ class Factorised[C: Condensation](Condensed[C]):
 
     @override
     def prepare(self) -> None:
-        if not self.stale or not (self.renew or self.applications >= self.condensation.reuse):
+        if not self.stale or not (self.renew or self._worn_out()):
             return
         self.renew = True
         if self.solver.getType() and not self._reduced_in_place:
@@ -221,6 +225,17 @@ class Factorised[C: Condensation](Condensed[C]):
         pc.setFactorSolverType("petsc" if self._small else "mumps")
         self.read_options()
         PETSc.garbage_cleanup(self.system.comm)
+
+    def _worn_out(self) -> bool:
+        """Tell whether old factors have had their turns, or are too slow to finish in them."""
+        turns, done = self.condensation.reuse, self.outer.getIterationNumber()
+        if not done:
+            self._first_residual = self.outer.getResidualNorm()
+        if self.applications >= turns or done < TRIAL:
+            return self.applications >= turns
+        rtol, atol, *_ = self.outer.getTolerances()
+        pace = (self.outer.getResidualNorm() / self._first_residual) ** (1 / done)
+        return pace**turns > max(rtol, atol / self._first_residual)
 
     def reduced_matrix(self) -> PETSc.Mat:
         """Return the matrix to factorise. One of blocks must be the same object every time."""

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterable
+from contextlib import AbstractContextManager, nullcontext
 from types import TracebackType
 from typing import Any, Self
 
@@ -238,3 +239,12 @@ class Solver(SystemSolver[System]):
         kinds = choose(system, options)
         picard = PicardSwitch(system, problem.picard) if problem.picard else None
         super().__init__(system, kinds, options, problem.continuation, problem.advice, None, picard)
+
+
+def solving(problem: Problem, options: Options) -> AbstractContextManager[Solver]:
+    """Make a solver for a `with` block, which frees it unless the options keep it."""
+    solver = Solver(problem, options)
+    if options.keep is None:
+        return solver
+    options.keep(solver)
+    return nullcontext(solver)

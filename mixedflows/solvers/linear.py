@@ -106,11 +106,14 @@ class LinearSolver:
         rtol = self.ksp.getTolerances()[0]
         self.system.state = self._refine(start, first, lambda x, _: residual(x), rtol)
 
-    def newton_step(self, residual: NDArray, state: NDArray) -> NDArray[np.float64]:
-        """Solve for the step to subtract from a state, so well that it spoils no block."""
+    def newton_step(self, residual: NDArray, state: NDArray, forcing: float) -> NDArray[np.float64]:
+        """Solve for the step to subtract from a state, so well that it spoils no block.
+
+        Within that, it may leave the share `forcing` of the residual.
+        """
         accuracy, rtol = self.accuracy, self.ksp.getTolerances()[0]
         self._aim(state)
-        step = self._krylov(residual, rtol)
+        step = self._krylov(residual, max(rtol, forcing))
         for _ in range(REFINEMENTS):
             left, new = self.ksp.getResidualNorm(), state - self.jacobian.expand(step)
             enough = max(STEP_TOLERANCE, 100 * rtol) * accuracy.weakest(new)

@@ -8,7 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mixedflows.solvers import petsc
-from mixedflows.solvers.accuracy import STAGNATION
 from mixedflows.solvers.linear import LinearFailure, LinearSolver
 from mixedflows.solvers.picard import PicardSwitch
 
@@ -24,6 +23,12 @@ PATIENCE = 3
 
 CONTRACTION = 1e-3
 """A step with an old matrix, or with Picard's, may leave this share of the tolerance as error."""
+
+LAG_PACES = 1 / 8, 1 / 32
+"""How fast the steps must shrink for a Jacobian to be kept: a fresh one, and an old one."""
+
+FORCING = 1e-3, 5e-2
+"""The range of the linear solves' tolerance, which follows the length of the last step."""
 
 FAILURES = {
     Reason.DIVERGED_DTOL: "its steps stopped getting shorter",
@@ -46,6 +51,7 @@ class Newton:
         self._picard, self._accuracy = picard, linear.accuracy
         own = {"snes_max_it": DEFAULTS["snes_max_it"] + PICARD_STEPS} if picard else {}
         linear.options = {**DEFAULTS, **own, **linear.options}
+        self._inexact = picard is not None and "ksp_rtol" not in petsc_options
         self._current = True  # Whether the Jacobian serves for the system's present state.
         self._lagged = False  # Whether the last step took that of an earlier state.
         self._y, self._residual = self.jacobian.matrix.createVecs()
@@ -66,6 +72,7 @@ class Newton:
         self._first: NDArray | None = self.linear.first_residual()
         self._start = self._previous = self.system.state
         self._steps: list[float] = []
+        self._moved = 1.0  # The last step, relative to the state.
         self._failure: Exception | None = None
         self.jacobian.renew = True
         self._y.zeroEntries()
@@ -116,8 +123,10 @@ class Newton:
         self._current = False
 
     def _step(self, residual: NDArray) -> NDArray[np.float64]:
+        # A line search needs a true direction of descent.
+        forcing = float(np.clip(self._moved / 3, *FORCING)) if self._inexact and self._switch else 0
         try:
-            return self.linear.newton_step(residual, self._previous)
+            return self.linear.newton_step(residual, self._previous, forcing)
         except (LinearFailure, PETSc.Error, MemoryError) as failure:
             self._failure = failure
             return np.zeros_like(residual)
@@ -140,7 +149,9 @@ class Newton:
             return Reason.CONVERGED_SNORM_RELATIVE
         if self._switch and self._switch.advance(change, state):
             self._steps.clear()
-        self._current = not picard and self._may_lag(change, state, step)
+        moved, size = (np.linalg.norm(accuracy.sizes(x)) for x in (change, state))
+        self._moved = float(moved / size) if size else 1.0
+        self._current = not picard and self._may_lag(step)
         self._steps.append(step)
         if accuracy.at_round_off(residual, state):  # Neither residuals nor steps can shrink now.
             self._use_line_search(False)
@@ -148,9 +159,7 @@ class Newton:
             return Reason.DIVERGED_DTOL
         return Reason.DIVERGED_MAX_IT if iteration >= limit else Reason.ITERATING
 
-    def _may_lag(self, change: NDArray, state: NDArray, step: float) -> bool:
+    def _may_lag(self, step: float) -> bool:
         """Tell whether the last Jacobian serves for another step."""
-        if not self.jacobian.lag or not self._steps or step > STAGNATION**3 * self._steps[-1]:
-            return False
-        moved, size = (np.linalg.norm(self._accuracy.sizes(x)) for x in (change, state))
-        return bool(moved <= self.jacobian.lag * size)
+        fast = bool(self._steps) and step <= LAG_PACES[self._lagged] * self._steps[-1]
+        return fast and self._moved < self.jacobian.lag

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from typing import Any
 
 import ufl
 from dolfinx import fem
@@ -102,10 +103,15 @@ class Problem:
 
 @dataclass(frozen=True)
 class Options:
-    """A user's choice of solver, as `solve` documents it."""
+    """A user's choice of solver, as `solve` documents it.
+
+    Attributes:
+        keep: Takes over a scheme's solver, and must free it. An adjoint can then reuse its factors.
+    """
 
     solver: str = "auto"
     petsc_options: Mapping[str, object] = field(default_factory=dict)
+    keep: Callable[[Any], None] | None = None
 
     def __post_init__(self) -> None:
         if self.solver not in (choices := ("auto", "direct", "factorized", "iterative")):

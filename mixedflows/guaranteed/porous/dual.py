@@ -42,8 +42,11 @@ def bracket(s: DarcyScheme, goal: Goal, options: Options) -> Bracket:
     """Bracket a goal, given a solved scheme whose assumptions have been checked."""
     dual = Dual(s, goal)
     assumptions.require_grids_followed(dual)
-    assumptions.refuse_sides(s.mesh, _jumps(s), "the given pressure jumps")
-    if s.mesh.comm.allreduce(len(_jumps(dual))):
+    assumptions.refuse_sides(
+        s.mesh, _jumps(s, maximum(s.mesh.comm, np.abs(s.p.x.array))), "the given pressure jumps"
+    )
+    flux_weight = sum(abs(weight) for weight, term in goal.terms if isinstance(term, FluxThrough))
+    if s.mesh.comm.allreduce(len(_jumps(dual, flux_weight))):
         raise unbounded("the flux through a part whose rim has a given pressure", WHOLE_SECTION)
     primal = Hypercircle.of(s)
     solve_scheme(dual, options)
@@ -97,16 +100,15 @@ def _require_equal(s: DarcyScheme, name: str, used: NDArray, true: NDArray) -> N
         )
 
 
-def _jumps(s: DarcyScheme) -> NDArray:
-    """Return the sides at whose vertices the given pressure jumps."""
+def _jumps(s: DarcyScheme, size: float) -> NDArray:
+    """Return the sides at whose vertices the given pressure jumps, beyond round-off of a size."""
     if s.closed:
         return np.zeros((0, 2), np.int32)
     space, comm = spaces.function_space(s.mesh, ("Lagrange", 1)), s.mesh.comm
     sides, numbers, values = given_at_nodes(s, space)
     means = Nodes(space.dofmap.index_map, numbers).mean(values[..., None], np.ones(numbers.shape))
     highest, lowest = maximum(comm, values), -maximum(comm, -values)
-    size = max(highest, -lowest, maximum(comm, np.abs(s.p.x.array)))
-    allowed = assumptions.AGREEMENT * (highest - lowest) + 1e-13 * size
+    allowed = assumptions.AGREEMENT * (highest - lowest) + 1e-13 * max(highest, -lowest, size)
     return sides[~(np.abs(values - means[numbers, 0]) <= allowed).all(axis=1)]
 
 

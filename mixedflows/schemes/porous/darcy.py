@@ -33,7 +33,7 @@ from mixedflows.schemes.porous.barus import BarusLaw
 from mixedflows.schemes.porous.base import Porous
 from mixedflows.schemes.porous.multiplier import CoarseMultiplier
 from mixedflows.schemes.porous.wells import WellSource
-from mixedflows.solvers.driver import Solver
+from mixedflows.solvers.driver import Solver, solving
 from mixedflows.solvers.problem import Options, Problem, Statistics
 
 
@@ -131,7 +131,7 @@ class DarcyScheme(Porous[Darcy]):
     @override
     def solve(self, options: Options) -> Statistics:
         self.prepare()
-        with Solver(self.problem(), options) as solver:
+        with solving(self.problem(), options) as solver:
             self.iterate(solver)
             if self.closed:
                 self._set_level(solver)

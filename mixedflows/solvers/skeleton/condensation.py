@@ -22,7 +22,7 @@ from mixedflows.solvers.skeleton.facets import FacetDofs
 from mixedflows.solvers.system import System
 
 LAG = 1e-2
-"""In 2D, condensing costs more than factorising. After such a step, neither is repeated."""
+"""After a step this short, relative to the state, the Jacobian is not assembled again."""
 
 SMALL = 3000
 """Up to so many triangles, PETSc's LU by blocks is faster than MUMPS."""
@@ -45,8 +45,9 @@ class Skeleton(StokesCondensation[System]):
             system.problem.facet_velocity,
         )
         self.dim, self.singular = self._cells.dim, not pin
-        if self.dim == 2:
-            self.reuse, self.lag = 0, LAG
+        self.lag = LAG
+        if self.dim == 2:  # Old factors save nothing there, as condensing costs more than they do.
+            self.reuse = 0
         self._systems = systems = CellSystems(system)
         self.scale = system.scaling(self._weights(), system.fixed, pin=pin)
         self._facets = FacetDofs(system, systems, self.scale)
