@@ -163,7 +163,7 @@ def solve(
     Args:
         model: What flows.
         domain: Where: a `Domain`, or a `PolygonMesh` for virtual elements.
-        degree: The polynomial degree k, up to 12 in 2D and 6 in 3D. Errors fall like h^(k + 1).
+        degree: The polynomial degree k, up to 15 in 2D and 8 in 3D. Errors fall like h^(k + 1).
             Default: 2 for `Flow` and for `method="hdg"`, and otherwise 0.
         method: A variant of the model's scheme; each model lists its own.
         curved: Whether cells follow the shapes that the domain knows, with maps of degree k + 1.

@@ -35,7 +35,7 @@ def test_random_problems(kind, dim, degree):
     ratios, misses, count = [], [], 1 if WORLD.size > 1 or dim == 3 else 3
     for seed, closed in product(range(10, 10 + count), (False, True)):
         problem = RandomProblem(seed, dim, kind, closed)
-        solution = mf.solve(problem.model, problem.domain, degree=max(degree, int(kind == "flow")))
+        solution = mf.solve(problem.model, problem.domain, degree=degree + (kind == "flow"))
         ratios += [] if kind == "flow" else [problem.bound_over_error(solution)]
         misses += [miss(mf.bounds(solution, g), exact) for g, exact in problem.goals().values()]
     what = f"Random {kind.capitalize()} problems in {dim}D, k = {solution.degree}"

@@ -32,7 +32,7 @@ def blood(ambient):
     ("name", "model"), (MODELS | {"Flow of water": water, "Flow of blood": blood}).items()
 )
 def test_an_ambient_pressure(name, model):
-    """The last bit of a stress p is the shear of a speed eps p h / viscosity across a cell."""
+    """The last bit of a stress p shears, from the wall to the middle, to eps p H / 2 mu."""
     changes = {1e5: [], 1e7: []}
     for solver in "direct", "factorized", "iterative":
         gauge = mf.solve(model(0), channel(), solver=solver).at("velocity", POINTS)
@@ -40,7 +40,7 @@ def test_an_ambient_pressure(name, model):
             velocity = mf.solve(model(ambient), channel(), solver=solver).at("velocity", POINTS)
             found.append(abs(velocity - gauge).max() / abs(gauge).max())
     for ambient, found in changes.items():
-        round_off = np.finfo(float).eps * ambient * 0.0025 / 1e-3 / abs(gauge).max()
+        round_off = np.finfo(float).eps * ambient * 0.005 / 1e-3 / abs(gauge).max()
         limit = 1e-6 if "Darcy" in name else float(f"{max(1e-6, round_off):.0e}")
         within(f"{name} at {ambient:.0e} Pa, change of u with each solver", max(found), 0, limit)
 
