@@ -188,8 +188,8 @@ def test_an_ambient_pressure_changes_no_velocity(name, method, solver):
         mf.solve(MODELS[name](ambient), domain, **options).velocity.x.array
         for ambient in (0, 1e5, 1e7)
     )
-    # In water, the last bit of a stress of 1e7 Pa is the shear of 5e-9 m/s across a cell.
-    round_off = (name == "Navier-Stokes") * np.finfo(float).eps * 0.0025 / 1e-3
+    # In water, the last bit of a stress of 1e7 Pa shears to 1e-8 m/s from the wall to the middle.
+    round_off = (name == "Navier-Stokes") * np.finfo(float).eps * 0.005 / 1e-3
     for ambient, velocity in zip((1e5, 1e7), others, strict=True):
         assert np.abs(velocity - gauge).max() <= 1e-6 * np.abs(gauge).max() + round_off * ambient
 
