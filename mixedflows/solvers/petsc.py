@@ -151,6 +151,13 @@ def precondition(pc: PETSc.PC, array: NDArray) -> NDArray[np.float64]:
     return result
 
 
+def normalize(target: PETSc.Mat) -> float:
+    """Divide a matrix by its norm, and return that. PETSc judges pivots by their absolute size."""
+    size = target.norm(PETSc.NormType.INFINITY) or 1.0
+    target.scale(1 / size)
+    return size
+
+
 def regularized(source: PETSc.Mat, share: float, block: int = 1) -> PETSc.Mat:
     """Replace a matrix by one with a share more on its diagonal, or one where that was zero."""
     comm, rows = source.comm.tompi4py(), local_rows(source)

@@ -134,6 +134,7 @@ class VelocityCycle:
         self._coarse.destroy()
         with petsc.temporary(self.matrix.convert("aij", PETSc.Mat())) as plain:
             coarse = plain.ptap(self.hats)
+            self._coarse_norm = petsc.normalize(coarse)
             coarse = petsc.regularized(coarse, 1e-10, self._dim)
         self._coarse = petsc.preconditioner(coarse, PREFIX + "coarse_")
         if factorize:
@@ -155,7 +156,7 @@ class VelocityCycle:
         """Apply the approximate inverse of A."""
         x = petsc.precondition(self._smoother, right)
         coarse = petsc.apply(self.hats, right - petsc.apply(self.matrix, x), transpose=True)
-        x += petsc.apply(self.hats, petsc.precondition(self._coarse, coarse))
+        x += petsc.apply(self.hats, petsc.precondition(self._coarse, coarse / self._coarse_norm))
         return x + petsc.precondition(self._smoother, right - petsc.apply(self.matrix, x))
 
     def _factorize(self, shifts: NDArray) -> None:

@@ -71,6 +71,7 @@ class DarcyMultigrid(Iterative[Hybridisation]):
         if hats is None:
             matrix.setNearNullSpace(petsc.span(comm, self._multipliers.constant[multipliers]))
         else:
+            petsc.normalize(hats)
             pc.setType("mg")
             pc.setMGLevels(2)
             pc.setMGInterpolation(1, hats)
