@@ -21,13 +21,11 @@ args = parser.parse_args()
 def cell(result):
     if result is None:
         return f"over {args.timeout:.0f} s"
-    return f"{result['cpu']:.1f} / {result['wall']:.1f} s, {result['megabytes']:.0f} MB"
+    return f"{result['cpu']:.1f} s, {result['megabytes']:.0f} MB"
 
 
-print(
-    "| problem | unknowns | mixedflows | iterations | plain DOLFINx | NGSolve | speed-up | error |"
-)
-print("|---|--:|--:|--:|--:|--:|--:|--:|")
+print("| problem | unknowns | mixedflows | plain DOLFINx | NGSolve | speed-up |")
+print("|---|--:|--:|--:|--:|--:|")
 for name, case in CASES.items():
     if args.names and not any(part in name for part in args.names):
         continue
@@ -48,8 +46,8 @@ for name, case in CASES.items():
     rival = min((result["cpu"] for result in finished), default=args.timeout)
     columns = [*map(cell, results), "-"][:2]
     print(
-        f"| {name} | {ours['dofs']:,} | {cell(ours)} | {ours['iterations']} "
-        f"| {' | '.join(columns)} | {rival / ours['cpu']:.1f} | {ours['error']:.4e} |",
+        f"| {name} | {ours['dofs']:,} | {cell(ours)} | {' | '.join(columns)} "
+        f"| {rival / ours['cpu']:.1f} |",
         flush=True,
     )
     for result in finished:

@@ -21,7 +21,11 @@ ENTRIES = {
     "checkerboard, adaptive": [(k, ("rings", 0), n) for k in (3, 4) for n in (20, 25, 30, 35, 40)],
     "checkerboard, graded": [(k, ("rings", n)) for k in (3, 4, 5) for n in (10, 14, 20)],
     "sphere": [(k, ("ball", *h)) for k in (2, 3, 4) for h in ((0.15, 0.3), (0.1, 0.2))],
-    "3D-1Z": [(k, ("block", *h)) for k in (2, 3, 4) for h in ((0.05, 0.2), (0.035, 0.14))],
+    "3D-1Z": [
+        *((k, ("block", *h)) for k in (2, 3) for h in ((0.05, 0.2), (0.035, 0.14))),
+        (2, ("block", 0.025, 0.1)),
+        (4, ("block", 0.05, 0.2)),
+    ],
 }
 
 
@@ -145,7 +149,7 @@ def cylinder(mesh, degree):
     flow.velocity.Set(ng.CF(problems.inflow(x)), definedon=mesh.Boundaries("inlet"))
     flow.convect(max(10.0 ** -(degree + 1), 1e-8))
     distance = ng.Norm(ng.CF(x[:2]) - ng.CF(CENTRES[mesh.dim]))
-    near = ng.IfPos(distance - 1.002 * RADIUS, 0, 1) if mesh.dim == 3 else None
+    near = ng.IfPos(distance - 1.05 * RADIUS, 0, 1) if mesh.dim == 3 else None
     return problems.COEFFICIENT[mesh.dim] * flow.drag(near)
 
 

@@ -19,8 +19,11 @@ from problems import RACES
 
 RACERS = {"mixedflows": "by_mixedflows", "NGSolve": "by_ngsolve", "DOLFINx": "by_dolfinx"}
 
-PATIENCE = 3
+PATIENCE = 1
 """An entry is repeated, four times at most, until its runs have taken so many seconds."""
+
+FINALS = 3
+"""The racers' best entries then run so many times more, in turns, as the machine's speed drifts."""
 
 
 def meshes(racer, race, folder):
@@ -32,10 +35,10 @@ def store(wanted, folder):
         importlib.import_module("by_ngsolve").store(mesh, folder)
 
 
-def timings(racer, race, folder):
+def timings(racer, race, folder, entries=None):
     """Return each entry that succeeds, its error, and its least CPU time."""
     module, found = importlib.import_module(racer), []
-    for degree, mesh, *more in module.ENTRIES.get(race, ()):
+    for degree, mesh, *more in module.ENTRIES.get(race, ()) if entries is None else entries:
         seconds = []
         try:
             while len(seconds) < 5 and sum(seconds) < PATIENCE:
@@ -45,7 +48,7 @@ def timings(racer, race, folder):
                 seconds += [time.process_time() - start] * (_compiler_seconds() == before)
         except RuntimeError:  # Newton's method fails on some coarse meshes.
             continue
-        found.append(((degree, *mesh, *more), abs(value / RACES[race].value - 1), min(seconds)))
+        found.append(((degree, mesh, *more), abs(value / RACES[race].value - 1), min(seconds)))
     return found
 
 
@@ -63,12 +66,26 @@ def apart(function, *arguments):
     return json.loads(output.splitlines()[-1])
 
 
+def winner(runs, target):
+    """Return the time and the entry of the fastest run that meets a target."""
+    return min(((s, entry) for entry, error, s in runs if error <= target), default=(math.inf, ()))
+
+
+def run_race(race, folder):
+    wanted = {tuple(m) for r in RACERS.values() for m in apart(meshes, r, race, folder)}
+    apart(store, wanted, folder)
+    results = {name: apart(timings, racer, race, folder) for name, racer in RACERS.items()}
+    for _ in range(FINALS):
+        for name, runs in results.items():
+            best = [winner(runs, target)[1] for target in RACES[race].targets]
+            entries = [entry for i, entry in enumerate(best) if entry and entry not in best[:i]]
+            runs += apart(timings, RACERS[name], race, folder, entries)
+    return results
+
+
 def print_rows(race, results):
     for target in RACES[race].targets:
-        best = [
-            min(((s, entry) for entry, error, s in runs if error <= target), default=(math.inf, ()))
-            for runs in results.values()
-        ]
+        best = [winner(runs, target) for runs in results.values()]
         cells = [f"{s:.2g} s, degree {entry[0]}" if entry else "" for s, entry in best]
         ratio = best[0][0] / min(s for s, _ in best[1:])
         print(f"| {race} | {target:.0e} | {' | '.join(cells)} | {ratio:.2f} |", flush=True)
@@ -105,9 +122,7 @@ if __name__ == "__main__":
     results = {}
     with tempfile.TemporaryDirectory() as folder:
         for race in args.races:
-            wanted = {tuple(m) for r in RACERS.values() for m in apart(meshes, r, race, folder)}
-            apart(store, wanted, folder)
-            results[race] = {name: apart(timings, r, race, folder) for name, r in RACERS.items()}
+            results[race] = run_race(race, folder)
             print_rows(race, results[race])
             for racer, runs in results[race].items() if args.all else ():
                 for entry, error, seconds in runs:
