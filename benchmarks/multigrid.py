@@ -23,8 +23,8 @@ DIAMETER, LENGTH = 0.01, 0.2
 RUNS = [
     ("duct", 0.08, 1, True),
     ("duct", 0.045, 1, True),
-    ("duct", 0.058, 1, False),
-    ("duct", 0.027, 1, False),
+    ("duct", 0.062, 1, False),
+    ("duct", 0.029, 1, False),
     ("duct", 0.08, 2, True),
     ("duct at Re = 200", 0.08, 1, True),
     ("pipe", 1 / 3, 1, True),
@@ -73,10 +73,16 @@ def solve(problem, degree, solver, path):
     start = time.perf_counter()
     solution = mf.solve(model, domain, degree=degree, solver=solver)
     seconds, peak = time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    if "Re" in problem and solver == "iterative":  # Count one solve with Newton's last matrix.
+        once = {"ksp_rtol": 1e-8, "snes_stol": 1e3}
+        solution = mf.solve(
+            model, domain, degree=degree, solver=solver, start=solution, petsc_options=once
+        )
+        assert solution.newton_steps == 1
     found = {
         "seconds": seconds,
         "gigabytes": domain.comm.allreduce(peak) / 1e6,
-        "iterations": solution.linear_iterations / solution.newton_steps,
+        "iterations": solution.linear_iterations,
         "cells": domain.num_cells,
         "drop": solution.mean("pressure", "inlet") / solution.flux("outlet"),
     }

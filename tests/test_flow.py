@@ -182,3 +182,12 @@ def test_gravity_along_a_constant_pressure_is_reported(model):
 def test_bad_input(call, message):
     with pytest.raises(mf.InputError, match=message):
         call()
+
+
+def test_multigrid_takes_a_fast_inflow_from_rest():
+    """A uniform stream between slipping walls is exact at any Reynolds number."""
+    ends = {"left": mf.Velocity((1, 0, 0)), "right": mf.Outlet(), "*": mf.Slip()}
+    model = mf.Flow(viscosity=1, density=500, boundary=ends)
+    solution = mf.solve(model, mf.box(8, 3, 3, upper=(2, 0.5, 0.5)), degree=1, solver="iterative")
+    assert solution.at("velocity", (1.3, 0.2, 0.1)) == pytest.approx([1, 0, 0], abs=1e-8)
+    assert solution.newton_steps <= 4  # The creeping flow is the solution already.

@@ -125,7 +125,7 @@ class SystemSolver[S: AlgebraicSystem]:
             raise self._out_of_memory() from None
         finally:
             if self._picard:
-                self._picard.active = False
+                self._picard.end()
         self._log("%d unknowns: %s", self.system.global_size, jacobian)
         options = {**self.options.petsc_options, **extra}
         self._linear = LinearSolver(jacobian, self.statistics, options)

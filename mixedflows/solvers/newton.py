@@ -69,6 +69,9 @@ class Newton:
 
     def run(self, *, line_search: bool) -> str | None:
         """Iterate from the system's present state. Return why that failed, or None."""
+        self._switch = None if line_search else self._picard
+        if self._switch:
+            self._switch.begin()
         self._first: NDArray | None = self.linear.first_residual()
         self._start = self._previous = self.system.state
         self._steps: list[float] = []
@@ -77,15 +80,12 @@ class Newton:
         self.jacobian.renew = True
         self._y.zeroEntries()
         self._use_line_search(line_search)
-        self._switch = None if line_search else self._picard
-        if self._switch:
-            self._switch.begin()
         self.snes.setJacobian(self._jacobian, self.jacobian.matrix)
         try:
             self.snes.solve(None, self._y)
         finally:
             if self._switch:
-                self._switch.active = False
+                self._switch.end()
             self._current = False
         if self._failure:
             raise self._failure
@@ -123,6 +123,8 @@ class Newton:
         self._current = False
 
     def _step(self, residual: NDArray) -> NDArray[np.float64]:
+        if self._switch:
+            self._switch.leave_rest()
         # A line search needs a true direction of descent.
         forcing = float(np.clip(self._moved / 3, *FORCING)) if self._inexact and self._switch else 0
         try:
@@ -149,6 +151,8 @@ class Newton:
             return Reason.CONVERGED_SNORM_RELATIVE
         if self._switch and self._switch.advance(change, state):
             self._steps.clear()
+        if self._switch and self._switch.active:  # No preconditioner survives such a step.
+            self.jacobian.renew = True
         moved, size = (np.linalg.norm(accuracy.sizes(x)) for x in (change, state))
         self._moved = float(moved / size) if size else 1.0
         self._current = not picard and self._may_lag(step)

@@ -35,10 +35,24 @@ class PicardSwitch:
         self._weight.value = not value
 
     def begin(self) -> None:
-        """Choose the first step: Picard's from rest, and Newton's from any other guess."""
+        """Choose the first step: Picard's from rest, and Newton's from any other guess.
+
+        From rest it solves for creeping flow. The given velocities alone are no wind: they end
+        one cell from the boundary, and multigrid stalls on that.
+        """
         system = self._system
         self._threshold, self._last = NEWTON_BELOW, np.inf
         self.active = not norm(system.comm, system.state[self._frozen & ~system.fixed])
+        system.freeze_at_rest(self.active)
+
+    def end(self) -> None:
+        """Go back to Newton's matrix and the true equations."""
+        self.active = False
+        self.leave_rest()
+
+    def leave_rest(self) -> None:
+        """Let the frozen unknowns follow the state, once the first step is known."""
+        self._system.freeze_at_rest(False)
 
     def advance(self, change: NDArray, state: NDArray) -> bool:
         """Choose the step after one that made some change. Tell whether Newton's has wandered."""

@@ -55,7 +55,7 @@ class System:
 
         self.fluxes = [i for i, kind in enumerate(kinds) if kind is ufl.HDiv]
         self._copies = problem.picard.copies if problem.picard else {}
-        self._update_copies()
+        self.freeze_at_rest(False)
 
         varying = [*self.unknowns, *self._copies.values(), problem.continuation]
         self.tabulated = None
@@ -105,9 +105,14 @@ class System:
             unknown.x.scatter_forward()
         self._update_copies()
 
+    def freeze_at_rest(self, at_rest: bool) -> None:
+        """Hold the copies that Picard's steps freeze at zero, or let them follow the state."""
+        self._at_rest = at_rest
+        self._update_copies()
+
     def _update_copies(self) -> None:
         for unknown, copy in self._copies.items():
-            copy.x.array[:] = unknown.x.array
+            copy.x.array[:] = 0 if self._at_rest else unknown.x.array
 
     @property
     def fixed(self) -> NDArray[np.bool_]:
