@@ -10,6 +10,7 @@ from round_problems import SLIP, annulus
 from support import WORLD
 
 import mixedflows as mf
+from mixedflows.fem.tabulated import assembly
 from mixedflows.parallel import maximum
 from mixedflows.solution import discretize
 from mixedflows.solvers import petsc
@@ -50,7 +51,9 @@ def agree(found, expected):
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("case", CASES)
-def test_residual_and_jacobian_are_those_of_the_compiled_forms(case):
+@pytest.mark.parametrize("batch", [assembly.POINTS, 1], ids=["at once", "side by side"])
+def test_residual_and_jacobian_are_those_of_the_compiled_forms(case, batch, monkeypatch):
+    monkeypatch.setattr(assembly, "POINTS", batch)
     model, domain = CASES[case]()
     system = System(discretize(model, domain, 1, "hdg").problem())
     assert system.tabulated

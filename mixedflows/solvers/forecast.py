@@ -20,8 +20,8 @@ BREAK_EVEN = 4_000
 NEWTON_DISCOUNT = 1.5
 """Newton's method reuses factors for several steps, which raises that figure by this factor."""
 
-CERTAIN = 100_000
-"""From so many cells the forecast is not worth its cost: multigrid it is."""
+CERTAIN = 30_000
+"""From so many cells multigrid has caught up even in a long pipe, and no forecast is made."""
 
 FLAT, FLAT_SHARE = 7, 0.25
 """Multigrid stalls if this share of the cells are so many times longer than they are high."""

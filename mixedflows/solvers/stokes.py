@@ -59,10 +59,12 @@ class StokesMultigrid(Iterative[StokesCondensation[System]]):
     def reduced_defaults(self) -> Mapping[str, object]:
         smoother: dict[str, object] = {"pc_type": "asm" if self.system.comm.size > 1 else "bjacobi"}
         smoother |= {"sub_pc_type": "ilu", "sub_pc_factor_levels": 1}
+        # At degree 0 the linear functions are much of the work, and are coarsened faster.
+        aggressive = int(self.condensation.block == self.condensation.dim)
         return {
             "ksp_gmres_restart": 100,
             **petsc.prefixed("smoother_", smoother),
-            **petsc.prefixed("coarse_", {**GAMG, "pc_gamg_aggressive_coarsening": 0}),
+            **petsc.prefixed("coarse_", {**GAMG, "pc_gamg_aggressive_coarsening": aggressive}),
             **petsc.prefixed("laplacian_", {**GAMG, "pc_gamg_aggressive_coarsening": 1}),
         }
 

@@ -2,7 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
 from typing import Any, Self
 
@@ -102,7 +102,7 @@ class TabulatedForm:
         for position, integral in enumerate(form.integrals()):
             groups[_rule(cells, integral), id(integral.subdomain_data())].append(position)
         self._measures = [
-            (rule, *_entities(cells, form.integrals()[positions[0]]))
+            _split(rule, *_entities(cells, form.integrals()[positions[0]]))
             for (rule, _), positions in groups.items()
         ]
         self.spaces = {v.part() or 0: v.ufl_function_space() for v in form.arguments()}
@@ -160,7 +160,8 @@ class TabulatedForm:
                 self._coefficients[i].function_space, self._coefficients[i].x.array
             )
 
-        for routine, (rule, listed, sides) in zip(routines, self._measures, strict=True):
+        pairs = zip(routines, self._measures, strict=True)
+        for routine, rule, listed, sides in ((r, *part) for r, parts in pairs for part in parts):
             count = self.cells.owned if listed is None else len(listed)
             size = min(max(POINTS // rule.points[..., 0].size, 1), MOST_CELLS)
             for start in range(0, count if routine.outputs else 0, size):
@@ -239,6 +240,18 @@ def _entities(cells: CellDofs, integral: ufl.Integral) -> tuple[NDArray | None, 
     if (counts == 1).all() and np.array_equal(listed, np.arange(cells.owned)):
         return None, None
     return listed, counts.reshape(shape)
+
+
+def _split(
+    rule: Rule, listed: NDArray | None, counts: NDArray | None
+) -> list[tuple[Rule, NDArray | None, NDArray | None]]:
+    """Take a large boundary side by side, so that no cell is evaluated on all of its sides."""
+    if listed is None or counts is None or len(listed) * rule.points[..., 0].size < POINTS:
+        return [(rule, listed, counts)]
+    return [
+        (_shared(replace(rule, side=side)), listed[row > 0], row[None, None, row > 0])
+        for side, [row] in enumerate(counts)
+    ]
 
 
 @cache

@@ -27,11 +27,16 @@ NEGLIGIBLE = 1e-13
 
 @dataclass(frozen=True)
 class Rule:
-    """Basix's default quadrature, inside a cell or on each of its sides."""
+    """Basix's default quadrature, inside a cell, or on each of its sides or on one."""
 
     cell: basix.CellType
     degree: int
     on_sides: bool
+    side: int | None = None
+
+    def select(self, by_side: NDArray) -> NDArray:
+        """Keep, of an array with a row for each of the cell's sides, the rule's own."""
+        return by_side if self.side is None else by_side[self.side, None]
 
     @cached_property
     def own(self) -> tuple[NDArray, NDArray]:
@@ -45,7 +50,7 @@ class Rule:
         """The points in the cell's coordinates, shaped (sides, points, d)."""
         if not self.on_sides:
             return self.own[0][None]
-        corners = np.asarray(basix.geometry(self.cell))[basix.topology(self.cell)[-2]]
+        corners = self.select(np.asarray(basix.geometry(self.cell))[basix.topology(self.cell)[-2]])
         return corners[:, :1] + self.own[0] @ (corners[:, 1:] - corners[:, :1])
 
 
@@ -56,12 +61,16 @@ def _edges(cell: basix.CellType) -> NDArray[np.float64]:
     return vertices[first] - vertices[second]
 
 
+def _by_side(quantity: Callable[[basix.CellType], Any]) -> Callable[[Rule], NDArray]:
+    return lambda rule: rule.select(quantity(rule.cell))[:, None]
+
+
 REFERENCE: dict[str, Callable[[Rule], Any]] = {
     "CellCoordinate": lambda rule: rule.points,
-    "CellFacetJacobian": lambda rule: basix.cell.facet_jacobians(rule.cell)[:, None],
-    "ReferenceNormal": lambda rule: basix.cell.facet_outward_normals(rule.cell)[:, None],
+    "CellFacetJacobian": _by_side(basix.cell.facet_jacobians),
+    "ReferenceNormal": _by_side(basix.cell.facet_outward_normals),
     "ReferenceCellVolume": lambda rule: [[basix.cell.volume(rule.cell)]],
-    "ReferenceFacetVolume": lambda rule: basix.cell.facet_reference_volumes(rule.cell)[:, None],
+    "ReferenceFacetVolume": _by_side(basix.cell.facet_reference_volumes),
 }
 """UFL's quantities of the reference cell, shaped (sides, points, *their own shape)."""
 
@@ -89,7 +98,7 @@ def table(element: Any, rule: Rule, component: int, axes: tuple[int, ...]) -> tu
     if sum(axes) == inner.embedded_superdegree:
         values = values[:, :1]
     if on_facet:
-        values = np.kron(np.eye(len(rule.points))[:, None], values)
+        values = np.kron(rule.select(np.eye(rule.points.shape[2] + 1))[:, None], values)
     first = blocked * component * values.shape[2]
     return slice(first, first + values.shape[2]), np.ascontiguousarray(values)
 
