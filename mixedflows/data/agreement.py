@@ -61,7 +61,7 @@ def disagreement(
         InputError: Neither reading can be trusted, since the function mixes its points.
     """
     with together(mesh.comm):
-        found = _compare(name, function, expression, _midpoints(mesh, where))
+        found = _compare(name, function, expression, mesh, where)
     return next(filter(None, mesh.comm.allgather(found)), None)
 
 
@@ -74,11 +74,16 @@ def _midpoints(mesh: Mesh, where: NDArray) -> NDArray[np.float64]:
     return push_forward(mesh, where[:, 0], nodes)[np.arange(len(where)), where[:, 1], :d]
 
 
-def _compare(name: str, function: Callable, expression: Expr, points: NDArray) -> str | None:
-    shape = expression.ufl_shape
-    found = _on_arrays(function, points, shape)
+def _compare(
+    name: str, function: Callable, expression: Expr, mesh: Mesh, where: NDArray
+) -> str | None:
+    shape, found = expression.ufl_shape, None
+    # A few points come first, since UFL is slow to refuse a long array.
+    if len(where) and _call(function, _midpoints(mesh, where[:5]).T, shape) is not None:
+        points = _midpoints(mesh, where)
+        found = _call(function, points.T, shape)
     if found is None:
-        points = points[:: len(points) // SINGLE_POINTS + 1]
+        points = _midpoints(mesh, where[:: len(where) // SINGLE_POINTS + 1])
         found = _one_by_one(function, points, shape)
     if found is None or (expected := _evaluate(expression, points)) is None:
         return None
@@ -95,13 +100,6 @@ def _compare(name: str, function: Callable, expression: Expr, points: NDArray) -
         f"the function given for {name} has a value at {place} that depends on the other points "
         "of the call, as from np.max(x[0]); it must treat each point by itself"
     )
-
-
-def _on_arrays(function: Callable, points: NDArray, shape: tuple[int, ...]) -> NDArray | None:
-    """Call a function on all points; first on a few, since UFL is slow to refuse a long array."""
-    if not len(points) or _call(function, points[:5].T, shape) is None:
-        return None
-    return _call(function, points.T, shape)
 
 
 def _one_by_one(function: Callable, points: NDArray, shape: tuple[int, ...]) -> NDArray | None:
