@@ -23,8 +23,8 @@ DIAMETER, LENGTH = 0.01, 0.2
 RUNS = [
     ("duct", 0.08, 1, True),
     ("duct", 0.045, 1, True),
-    ("duct", 0.062, 1, False),
-    ("duct", 0.029, 1, False),
+    ("duct", 0.058, 1, False),
+    ("duct", 0.027, 1, False),
     ("duct", 0.08, 2, True),
     ("duct at Re = 200", 0.08, 1, True),
     ("pipe", 1 / 3, 1, True),

@@ -20,7 +20,10 @@ from problems import RACES
 RACERS = {"mixedflows": "by_mixedflows", "NGSolve": "by_ngsolve", "DOLFINx": "by_dolfinx"}
 
 PATIENCE = 1
-"""An entry is repeated, four times at most, until its runs have taken so many seconds."""
+"""An entry is repeated, four times at most, until the repeats have taken so many seconds.
+
+So each runs twice at least: the first run in a process also loads modules and builds elements.
+"""
 
 FINALS = 3
 """The racers' best entries then run so many times more, in turns, as the machine's speed drifts."""
@@ -41,7 +44,7 @@ def timings(racer, race, folder, entries=None):
     for degree, mesh, *more in module.ENTRIES.get(race, ()) if entries is None else entries:
         seconds = []
         try:
-            while len(seconds) < 5 and sum(seconds) < PATIENCE:
+            while len(seconds) < 5 and sum(seconds[1:]) < PATIENCE:
                 prepared, before = module.prepare(mesh, folder), _compiler_seconds()
                 start = time.process_time()
                 value = module.RUN[mesh[0]](prepared, degree, *more)
