@@ -48,4 +48,4 @@ if __name__ == "__main__":
             small, large = compare(folder, ending, options)
             ratios.append(large / small)
             print(f"{title:16} {small:5.2f} s, {large:5.2f} s: ratio {ratios[-1]:.1f}", flush=True)
-    sys.exit(max(ratios) > LIMIT)
+    sys.exit(int(max(ratios) > LIMIT))

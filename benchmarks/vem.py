@@ -11,7 +11,7 @@ from unittest.mock import patch
 from ufl import cos, pi, sin
 
 import mixedflows as mf
-from mixedflows.schemes.vem.condensed import Condensed
+from mixedflows.solvers.condensed import Condensed
 
 UNKNOWNS_PER_CELL = 23
 
@@ -26,16 +26,16 @@ def measure(unknowns):
     """Solve on distorted squares. Return the unknowns, the local and the linear seconds."""
     n = round((unknowns / UNKNOWNS_PER_CELL) ** 0.5)
     mesh = mf.PolygonMesh.rectangle(n, n, family="distorted")
-    precondition, linear = Condensed._precondition, 0.0
+    reduced_solve, linear = Condensed.reduced_solve, 0.0
 
-    def timed(jacobian, residual):
+    def timed(jacobian, right):
         nonlocal linear
         start = time.process_time()
-        result = precondition(jacobian, residual)
+        result = reduced_solve(jacobian, right)
         linear += time.process_time() - start
         return result
 
-    with patch.object(Condensed, "_precondition", timed):
+    with patch.object(Condensed, "reduced_solve", timed):
         start = time.process_time()
         solution = mf.solve(MODEL, mesh, degree=1)
         return solution.dofs, time.process_time() - start - linear, linear
