@@ -10,7 +10,7 @@ import ufl
 from numpy.typing import NDArray
 
 from mixedflows.data.sampler import Sampler
-from mixedflows.data.values import Data, Range, check, detach
+from mixedflows.data.values import Data, Range, check, detach, is_zero
 from mixedflows.domain import geometry
 from mixedflows.domain.domain import Domain, record_of
 from mixedflows.domain.tags import Key
@@ -106,10 +106,11 @@ class Patch:
     """The piece of a domain's boundary on which one condition holds.
 
     Attributes:
-        condition: The condition.
+        condition: The condition. A dual problem keeps its kind, and has another `value`.
         facets: The owned facets.
         sides: The same as (cell, local facet) rows.
         ds: Their measure.
+        homogeneous: Whether `value` is known to be zero.
     """
 
     condition: Condition
@@ -117,6 +118,7 @@ class Patch:
     sides: NDArray[np.int32]
     ds: ufl.Measure
     _sample: Callable[[], Expr]
+    homogeneous: bool = False
 
     @cached_property
     def value(self) -> Expr:
@@ -164,7 +166,8 @@ def divide(data: Sampler, boundary: Boundary) -> list[Patch]:
         sides = geometry.sides(mesh, facets)
         name = f"the {type(condition).__name__} on {key!r}"
         sample = partial(data, name, condition.value, condition.rank, sides=sides)
-        patches.append(Patch(condition, facets, sides, forms.on_sides(mesh, i + 1, sides), sample))
+        ds = forms.on_sides(mesh, i + 1, sides)
+        patches.append(Patch(condition, facets, sides, ds, sample, is_zero(condition.value)))
     return patches
 
 

@@ -50,6 +50,15 @@ def test_bounds_hold_on_random_problems(kind, seed):
     assert miss(mf.bounds(solution, sum(weights * choices)), weights @ exact) <= 1
 
 
+@pytest.mark.parallel
+def test_the_force_on_a_wall_of_a_sealed_porous_box():
+    """Its dual has a given flux where the user's problem has none."""
+    walls = {"*": mf.Flux()}
+    model = mf.Darcy(permeability=1, force=lambda x: (2 * x[0], 0), boundary=walls)
+    solution = mf.solve(model, unit(2, 4), degree=1)  # At rest, with p = x^2 - 1/3.
+    assert_brackets(mf.bounds(solution, goals.force("right", (1, 0))), 2 / 3, 1e-3)
+
+
 def test_the_drag_is_bracketed_on_a_coarse_mesh():
     model, domain = certified.channel()
     solution = mf.solve(model, domain, degree=1)

@@ -16,7 +16,10 @@ from mixedflows.solvers.problem import Options, Problem
 
 
 def continuous_pressure(s: DarcyScheme) -> fem.Function:
-    """Fit at degree k + 2. Boundary values that are not constant are matched to three more."""
+    """Fit at degree k + 2. Boundary values that are not constant are matched to three more.
+
+    Those of a dual problem pass for constant: they are piecewise linear, so the fit has them.
+    """
     pressure = _best_fit(s)
     if not all(is_literal(patch.condition.value) for patch in s.on(Pressure)):
         space = spaces.function_space(s.mesh, ("Lagrange", s.degree + 5))

@@ -35,7 +35,6 @@ from mixedflows.conditions import (
     Velocity,
     on_curved_part,
 )
-from mixedflows.data.values import is_zero
 from mixedflows.domain import geometry, mapping
 from mixedflows.domain.domain import Domain, record_of
 from mixedflows.exceptions import InputError
@@ -271,7 +270,7 @@ class HDGScheme(ViscousScheme[ViscousModel]):
     def _impose_dirichlet_data(self) -> None:
         for unknown, dofs in self.dirichlet_dofs.items():
             unknown.x.array[dofs] = 0
-        moving = [p for p in self.on(Velocity, Flux) if not is_zero(p.condition.value)]
+        moving = [p for p in self.on(Velocity, Flux) if not p.homogeneous]
         if moving:
             values = [(self.given_velocity(p), p.ds(degree=self.fine)) for p in moving]
             projected = self.skeleton.project(self.u.function_space, values)

@@ -19,7 +19,7 @@ from numpy.typing import NDArray
 from ufl import div, dot, inner
 
 from mixedflows.conditions import Flux, Leaky, Patch, Pressure
-from mixedflows.data.values import Data, Range, is_zero
+from mixedflows.data.values import Data, Range
 from mixedflows.domain.domain import Domain
 from mixedflows.exceptions import InputError
 from mixedflows.fem import forms, spaces
@@ -132,7 +132,7 @@ class Porous[M: PorousModel](Scheme[M]):
         Interpolation would miss the facets' moments, and with them the balance of mass.
         """
         self.u.x.array[self.flux_dofs] = 0
-        crossed = [patch for patch in self.on(Flux) if not is_zero(patch.condition.value)]
+        crossed = [patch for patch in self.on(Flux) if not patch.homogeneous]
         if pieces := [(patch.value, patch.ds(degree=self.fine)) for patch in crossed]:
             scale = forms.side_scale(self.mesh)
             given = self.with_normal_trace(
