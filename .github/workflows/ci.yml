@@ -9,26 +9,31 @@ permissions:
   contents: read
 
 jobs:
+  # make sets up .venv from environment.yml and environment-dev.yml.
+  conda-forge:
+    runs-on: ubuntu-latest
+    timeout-minutes: 60
+    steps:
+      - uses: actions/checkout@v4
+      - run: make demo
+      - run: make lint
+      - run: make docs
+      - run: make test
+
   wheel:
     runs-on: ubuntu-latest
-    timeout-minutes: 45
+    timeout-minutes: 20
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
           python-version: "3.12"
-      - run: make lint
-      - run: make docs
-      - run: make test
-      - run: make demo
+      - run: make test-wheel
 
-  # The FEniCS project's own build, which also tests the private parts that we rely on.
-  official-image:
+  container:
     runs-on: ubuntu-latest
-    container: dolfinx/dolfinx:v0.11.0
-    timeout-minutes: 45
+    timeout-minutes: 20
     steps:
       - uses: actions/checkout@v4
-      - run: python3 -m pip install ".[dev]"
-      - run: python3 -m pytest -n auto --ignore tests/test_mpi.py
-      - run: python3 -m pytest tests/test_mpi.py
+      - run: docker build -f docker/Dockerfile -t mixedflows .
+      - run: docker run --rm mixedflows
