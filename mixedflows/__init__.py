@@ -3,12 +3,22 @@
 The names below and those of `mixedflows.extend` are public. All other modules are private.
 """
 
-from mixedflows import _environment  # noqa: F401  # isort: skip  # It must run first.
+import mixedflows.runtime.environment  # isort: skip  # It must run first.
 from mixedflows import goals
 from mixedflows.adaptivity.history import History, Step
 from mixedflows.adaptivity.loop import adapt
 from mixedflows.adaptivity.marking import Doerfler, Maximum, Uniform
-from mixedflows.conditions import Flux, Leaky, Outlet, Pressure, PseudoTraction, Slip, Velocity
+from mixedflows.conditions import (
+    FlowRate,
+    Flux,
+    Leaky,
+    Outlet,
+    Pressure,
+    PseudoTraction,
+    Resistance,
+    Slip,
+    Velocity,
+)
 from mixedflows.data.grid import Grid
 from mixedflows.domain.builders import box, from_cells, rectangle
 from mixedflows.domain.domain import Domain
@@ -23,7 +33,7 @@ from mixedflows.models.brinkman_forchheimer import BrinkmanForchheimer
 from mixedflows.models.darcy import Darcy
 from mixedflows.models.flow import Flow
 from mixedflows.models.nonlinear_brinkman import NonlinearBrinkman
-from mixedflows.models.rheology import CarreauYasuda, PowerLaw, Rheology
+from mixedflows.models.rheology import CarreauYasuda, HerschelBulkley, PowerLaw, Rheology
 from mixedflows.models.stokes import Stokes
 from mixedflows.models.viscosity import Carreau
 from mixedflows.models.well import Well
@@ -32,16 +42,21 @@ from mixedflows.output.plots import plot
 from mixedflows.polygons.mesh import PolygonMesh
 from mixedflows.readers.entry import read_mesh
 from mixedflows.solution import Solution, errors, solve
+from mixedflows.upscaling import permeability
 
-# These modules register the schemes and the estimators, and export nothing.
+# These modules register the schemes, their estimators and their bounds, and export nothing.
 # isort: split
-import mixedflows.estimators.hdg
-import mixedflows.estimators.porous.brinkman_darcy
-import mixedflows.estimators.porous.darcy
-import mixedflows.estimators.pseudostress.convective
-import mixedflows.estimators.pseudostress.nonlinear
-import mixedflows.estimators.pseudostress.stokes
-import mixedflows.guaranteed.viscous.bound  # noqa: F401
+import mixedflows.guaranteed.assessor
+import mixedflows.guaranteed.viscous.bound
+import mixedflows.schemes.brinkman_darcy.estimator
+import mixedflows.schemes.choice
+import mixedflows.schemes.darcy.estimator
+import mixedflows.schemes.hdg.estimator
+import mixedflows.schemes.pseudostress.estimators.convective
+import mixedflows.schemes.pseudostress.estimators.nonlinear
+import mixedflows.schemes.pseudostress.estimators.stokes
+import mixedflows.schemes.taylor_hood.error_bar
+import mixedflows.schemes.vem.estimator  # noqa: F401
 
 __version__ = "0.2.0"
 
@@ -57,8 +72,10 @@ __all__ = [
     "Estimate",
     "Exact",
     "Flow",
+    "FlowRate",
     "Flux",
     "Grid",
+    "HerschelBulkley",
     "History",
     "InputError",
     "Leaky",
@@ -70,6 +87,7 @@ __all__ = [
     "Pressure",
     "PseudoTraction",
     "Quantity",
+    "Resistance",
     "Rheology",
     "Slip",
     "Solution",
@@ -87,6 +105,7 @@ __all__ = [
     "flux_bounds",
     "from_cells",
     "goals",
+    "permeability",
     "plot",
     "read_mesh",
     "rectangle",

@@ -1,73 +1,135 @@
-"""Boundary conditions, and their division of a domain's boundary."""
+"""Boundary conditions, each of which says what it prescribes."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from functools import cached_property, partial
-from typing import ClassVar
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from enum import Enum, auto
+from math import inf, isfinite
+from numbers import Real
+from typing import ClassVar, Self, override
 
 import numpy as np
-import ufl
-from numpy.typing import NDArray
 
-from mixedflows.data.sampler import Sampler
-from mixedflows.data.values import Data, Range, check, detach, is_zero
-from mixedflows.domain import geometry
-from mixedflows.domain.domain import Domain, record_of
+from mixedflows.data.values import Data, Derived, Range, check, detach, is_literal, is_zero
 from mixedflows.domain.tags import Key
-from mixedflows.exceptions import InputError, listing
-from mixedflows.fem import forms
-from mixedflows.fem.forms import Expr
-from mixedflows.parallel import first_row, total, warn
+from mixedflows.exceptions import InputError
+
+
+class Prescribed(Enum):
+    """What a condition prescribes in one direction."""
+
+    VELOCITY = auto()
+    """The velocity: a Dirichlet condition."""
+
+    STRESS = auto()
+    """The traction, or in a porous medium the pressure: a Neumann condition."""
+
+    ROBIN = auto()
+    """A linear relation between the two."""
+
+
+VELOCITY, STRESS, ROBIN = Prescribed
 
 
 @dataclass(frozen=True)
 class Condition:
-    """A boundary condition. Its value is a datum of any form, and zero by default."""
+    """A boundary condition. Its value is a datum of any form, and zero by default.
+
+    Schemes, estimators and bounds never ask for its class, but for what it prescribes.
+    """
 
     value: Data = 0
     rank: ClassVar[int] = 0
-    """0 if the value is a scalar, 1 if it is a vector."""
+    """1 if the value is a vector. 0 if it is a scalar, which then is the normal datum."""
+
+    _normal: ClassVar[Prescribed] = VELOCITY
+    _tangential: ClassVar[Prescribed] = VELOCITY
+    _holds_momentum_flux: ClassVar[bool] = False
+    """Whether a given stress includes -density u (x) u."""
+
+    _other_rank: ClassVar[str] = ""
+    """What to tell a user who gives a number for a vector, or a vector for a number."""
 
     def __post_init__(self) -> None:
         detach(self)
         check(f"the value of {type(self).__name__}", self.value)
+        plain = is_literal(self.value) and not is_zero(self.value)
+        if self._other_rank and plain and np.ndim(self.value) == 1 - self.rank:
+            kind = "a vector" if self.rank else "a number"
+            raise InputError(
+                f"{type(self).__name__} takes {kind}, not {self.value!r}; {self._other_rank}"
+            )
+
+    def _manufactured(self, value: Derived) -> Self:
+        """Return the same kind of condition, with a value that an exact solution gives."""
+        return type(self)(value)
 
 
 class Velocity(Condition):
-    """The velocity is given: u = value. Without a value, a no-slip wall."""
+    """The velocity is given (Dirichlet): u = value. Without a value, a no-slip wall."""
 
     rank = 1
+    _other_rank = (
+        "Flux(-speed) lets fluid in at a speed normal to the boundary, and FlowRate(rate) at a "
+        "volume in unit time"
+    )
 
 
 class Outlet(Condition):
     """An open boundary: (viscosity grad u - p I) n = value. Without a value, "do nothing"."""
 
     rank = 1
+    _other_rank = "its value is a traction, and Pressure(p) gives an open boundary a pressure"
+    _normal = STRESS
+    _tangential = STRESS
 
 
 class PseudoTraction(Condition):
-    """The pseudostress is given: sigma n = value.
+    """The pseudostress is given (Neumann): sigma n = value.
 
     With convection sigma holds -u (x) u too, so this is no outflow condition; `Outlet` is.
     """
 
     rank = 1
+    _normal = STRESS
+    _tangential = STRESS
+    _holds_momentum_flux = True
 
 
+@dataclass(frozen=True)
 class Slip(Condition):
-    """A symmetry plane or a frictionless wall: u.n = 0, and there is no shear stress."""
+    """A wall along which the fluid slides: u.n = 0. By default, a symmetry plane.
+
+    Attributes:
+        length: Navier's slip length, a number. The tangential velocity is this times the shear
+            rate at the wall. If it is infinite there is no shear stress, and if zero no slip.
+    """
+
+    value: Data = field(default=0, init=False, repr=False)
+    length: float = inf
 
     rank = 1
 
-    def __init__(self) -> None:
-        super().__init__()
+    def __post_init__(self) -> None:
+        if not (isinstance(self.length, Real) and 0 <= self.length <= inf):
+            raise InputError(f"the length of Slip must be a number >= 0, not {self.length!r}")
+
+    @property
+    def _tangential(self) -> Prescribed:  # type: ignore[override]
+        return {0: VELOCITY, inf: STRESS}.get(self.length, ROBIN)
+
+    @override
+    def _manufactured(self, value: Derived) -> Self:
+        return self
 
 
 class Flux(Condition):
     """The outward normal velocity is given: u.n = value. Without a value, a sealed wall.
 
-    In viscous flow, the tangential velocity is zero.
+    It is a speed; `FlowRate` gives a volume in unit time. In viscous flow, the tangential velocity
+    is zero.
     """
+
+    _other_rank = "its value is the outward speed, and in viscous flow Velocity takes a vector"
 
 
 class Pressure(Condition):
@@ -76,10 +138,86 @@ class Pressure(Condition):
     In viscous flow, the normal stress is -value and the tangential velocity is zero.
     """
 
+    _normal = STRESS
+
+
+@dataclass(frozen=True)
+class Port(Condition):
+    """A `Pressure` that is uniform and unknown, with one equation for it and the outflow."""
+
+    value: Data = field(default=0, init=False, repr=False)
+
+    _normal = STRESS
+
+    @property
+    def _equation(self) -> tuple[float, float, float]:
+        """The a, b and c of a Q - b p = c, where Q is the outflow."""
+        raise NotImplementedError
+
+    def _require_number(self, name: str, least: float = -inf) -> None:
+        value = getattr(self, name)
+        if not (isinstance(value, Real) and isfinite(value) and least <= float(value)):
+            wanted = "a finite number" + ("" if least else ", not negative")
+            raise InputError(
+                f"the {name} of {type(self).__name__} must be {wanted}, but is {value!r}"
+            )
+
+    @override
+    def _manufactured(self, value: Derived) -> Self:
+        return self
+
+
+@dataclass(frozen=True)
+class FlowRate(Port):
+    """A given volume enters in unit time, at one pressure that is found. The profile is free.
+
+    In viscous flow the tangential velocity is zero, so a straight duct gets its developed flow.
+
+    Attributes:
+        rate: The volume, and on a plane domain that in unit depth. A negative one leaves.
+    """
+
+    rate: float
+
+    def __post_init__(self) -> None:
+        self._require_number("rate")
+
+    @property
+    @override
+    def _equation(self) -> tuple[float, float, float]:
+        return 1, 0, -self.rate
+
+
+@dataclass(frozen=True)
+class Resistance(Port):
+    """One pressure on the whole part: pressure + resistance * the volume that leaves in unit time.
+
+    It stands for what lies beyond, such as a long tube or a vascular bed. In viscous flow the
+    tangential velocity is zero.
+
+    Attributes:
+        resistance: The drop of pressure for each unit of flow rate.
+        pressure: The pressure at the far end.
+    """
+
+    resistance: float
+    pressure: float = 0
+
+    def __post_init__(self) -> None:
+        self._require_number("resistance", least=0)
+        self._require_number("pressure")
+
+    @property
+    @override
+    def _equation(self) -> tuple[float, float, float]:
+        return self.resistance, 1, -self.pressure
+
 
 @dataclass(frozen=True)
 class Leaky(Condition):
     """A thin resistant layer, such as a river's bed: u.n = conductance (p - pressure).
+
+    As the `leakage` of `Darcy`, the same is what leaves each unit of volume.
 
     Attributes:
         conductance: The layer's permeability, over the viscosity and its thickness.
@@ -90,105 +228,36 @@ class Leaky(Condition):
     conductance: Data
     pressure: Data = 0
 
+    _normal = ROBIN
+
     def __post_init__(self) -> None:
         detach(self)
         object.__setattr__(self, "value", self.pressure)
         check("the pressure of Leaky", self.pressure)
-        check("the conductance of Leaky", self.conductance, Range.POSITIVE_OR_INFINITE)
+        try:  # It may be infinite on a boundary, and zero in a leakage. The model knows which.
+            check("the conductance of Leaky", self.conductance, Range.NONNEGATIVE)
+        except InputError:
+            check("the conductance of Leaky", self.conductance, Range.POSITIVE_OR_INFINITE)
+
+    @override
+    def _manufactured(self, value: Derived) -> Self:
+        return replace(self, pressure=value)
 
 
 type Boundary = Mapping[Key | tuple[Key, ...], Condition]
 """The condition on each part, tuple of parts, or "*" for all that is left."""
 
 
-@dataclass(frozen=True, eq=False)
-class Patch:
-    """The piece of a domain's boundary on which one condition holds.
-
-    Attributes:
-        condition: The condition. A dual problem keeps its kind, and has another `value`.
-        facets: The owned facets.
-        sides: The same as (cell, local facet) rows.
-        ds: Their measure.
-        homogeneous: Whether `value` is known to be zero.
-    """
-
-    condition: Condition
-    facets: NDArray[np.int32]
-    sides: NDArray[np.int32]
-    ds: ufl.Measure
-    _sample: Callable[[], Expr]
-    homogeneous: bool = False
-
-    @cached_property
-    def value(self) -> Expr:
-        """The condition's value, in UFL."""
-        return self._sample()
-
-    def within(self, facets: NDArray) -> "Patch":
-        """Return the share of the patch that lies on some facets."""
-        chosen = np.isin(self.facets, facets)
-        ds = forms.on_sides(self.ds.ufl_domain(), self.ds.subdomain_id(), self.sides[chosen])
-        return Patch(
-            self.condition, self.facets[chosen], self.sides[chosen], ds, lambda: self.value
-        )
+def slips(condition: Condition) -> bool:
+    """Tell whether the fluid may move along the boundary, but not across it."""
+    return condition._normal is VELOCITY and condition._tangential is not VELOCITY
 
 
-def divide(data: Sampler, boundary: Boundary) -> list[Patch]:
-    """Give every boundary facet its one condition. The patches' measures are labelled from 1."""
-    domain, mesh = data.domain, data.mesh
-    keys = [key for key in boundary if key != "*"]
-    size = geometry.owned(mesh, domain.dim - 1)
-    record = record_of(domain)
-    exterior = record.exterior[:size]
-    owner = np.full(size, -1)
-    for i, key in enumerate(keys):
-        inside = record.parts.mask(key)[:size]
-        if not total(domain.comm, inside & exterior):
-            raise InputError(f"part {key!r} lies inside the domain, where no condition applies")
-        if total(domain.comm, inside & ~exterior):
-            warn(domain.comm, f"the condition on {key!r} is not applied to its interior facets")
-        if (other := first_row(domain.comm, owner[inside & (owner >= 0)])) is not None:
-            raise InputError(
-                f"the boundary is covered twice: {keys[int(other)]!r} and {key!r} overlap; "
-                "give one of them as '*', which stands for all that is left"
-            )
-        owner[inside & exterior] = i
-    if total(domain.comm, left := exterior & (owner < 0)):
-        if "*" not in boundary:
-            raise InputError(_uncovered(domain, np.flatnonzero(left)))
-        owner[left] = len(keys)
-        keys.append("*")
-
-    patches = []
-    for i, key in enumerate(keys):
-        condition, facets = boundary[key], np.flatnonzero(owner == i).astype(np.int32)
-        sides = geometry.sides(mesh, facets)
-        name = f"the {type(condition).__name__} on {key!r}"
-        sample = partial(data, name, condition.value, condition.rank, sides=sides)
-        ds = forms.on_sides(mesh, i + 1, sides)
-        patches.append(Patch(condition, facets, sides, ds, sample, is_zero(condition.value)))
-    return patches
+def crosses_normally(condition: Condition) -> bool:
+    """Tell whether the fluid may cross the boundary, but not move along it."""
+    return condition._normal is not VELOCITY and condition._tangential is VELOCITY
 
 
-def on_curved_part(domain: Domain, boundary: Boundary, *kinds: type[Condition]) -> bool:
-    """Tell whether some kinds of condition hold on any facet that has a shape. Collective."""
-    record = record_of(domain)
-    masks = {key: record.parts.mask(key) for key in boundary if key != "*"}
-    masks["*"] = ~np.any([~record.exterior, *masks.values()], axis=0)
-    curved = record.exterior & record.curved_facets
-    chosen = [masks[key] for key, condition in boundary.items() if isinstance(condition, kinds)]
-    return any(total(domain.comm, mask & curved) for mask in chosen)
-
-
-def _uncovered(domain: Domain, facets: NDArray) -> str:
-    tags = record_of(domain).parts
-    parts = [key for key in domain.parts if total(domain.comm, tags.mask(key)[facets])]
-    untagged = facets[tags.codes[facets] == 0]
-    where = [listing(parts)] if parts else []
-    if place := geometry.describe_first(domain.mesh, domain.dim - 1, untagged):
-        where.append(f"facets in no part, as at {place}")
-    return (
-        f"the boundary is not covered: no condition on {' and on '.join(where)}; "
-        "the key '*' stands for all that is left"
-    )
+def splits_directions(condition: Condition) -> bool:
+    """Tell whether the velocity is given across the boundary or along it, but not both."""
+    return (condition._normal is VELOCITY) != (condition._tangential is VELOCITY)

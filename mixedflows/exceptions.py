@@ -8,8 +8,16 @@ class InputError(ValueError):
     """A mesh, model or option cannot be used as given."""
 
 
+class TooLargeError(InputError):
+    """A mesh or a problem is refused beforehand, since it cannot fit in memory."""
+
+
 class ConvergenceError(RuntimeError):
     """A linear or nonlinear solve failed."""
+
+
+class OutOfMemoryError(ConvergenceError, MemoryError):
+    """A solve failed for lack of memory. It may be caught as either of its bases."""
 
 
 def listing(items: Iterable[object]) -> str:

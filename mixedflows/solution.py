@@ -2,7 +2,7 @@
 
 import gc
 from collections.abc import Iterator, Mapping
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 from mpi4py import MPI
 
@@ -10,22 +10,21 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import ArrayLike, NDArray
 
-from mixedflows import limits, quantities
 from mixedflows.data.arrays import unmasked
+from mixedflows.data.values import Data, check
+from mixedflows.discrete import curvature, periodicity, quantities, rasters
+from mixedflows.discrete.scheme import Scheme
 from mixedflows.domain import geometry
 from mixedflows.domain.protocol import Refinable
 from mixedflows.domain.tags import Key
 from mixedflows.exceptions import InputError, check_integer, listing
 from mixedflows.fem.evaluation import values_at
 from mixedflows.models.base import Exact, Model
-from mixedflows.models.registry import default_degree, unknown_method
-from mixedflows.parallel import from_root, warn
-from mixedflows.schemes import curvature, rasters
-from mixedflows.schemes.base import Scheme
-from mixedflows.schemes.porous.base import Porous
-from mixedflows.schemes.viscous import ViscousScheme
+from mixedflows.models.registry import Request, choose, default_degree, unknown_method
+from mixedflows.runtime import limits
+from mixedflows.runtime.parallel import from_root, warn
+from mixedflows.runtime.waiting import announced
 from mixedflows.solvers.problem import Options, Statistics, UndefinedError
-from mixedflows.waiting import announced
 
 _uncollected: list[int] = []
 """The cells of each solve since garbage was last collected."""
@@ -35,7 +34,8 @@ class Fields(Mapping[str, fem.Function]):
     """A solution's fields by name. Each is computed, collectively, when it is first asked for."""
 
     def __init__(self, scheme: Scheme) -> None:
-        self._recipes, self._comm = scheme.fields(), scheme.mesh.comm
+        self._recipes = scheme.fields()
+        self._comm = scheme.mesh.comm
         self._made: dict[str, fem.Function] = {}
 
     def __getitem__(self, name: str) -> fem.Function:
@@ -64,6 +64,13 @@ class Fields(Mapping[str, fem.Function]):
         return self[name]
 
 
+@runtime_checkable
+class Evaluable(Protocol):
+    """What a solution needs of a goal."""
+
+    def _value(self, scheme: Scheme) -> float: ...
+
+
 class Solution:
     """A solved flow, as `solve` returns it. Every rank must make the same calls on it.
 
@@ -71,6 +78,7 @@ class Solution:
         model: The model that was solved.
         domain: The domain that it was solved on.
         degree: The polynomial degree k.
+        method: The scheme that ran, as `method` names it. The papers' own schemes are None.
         fields: Every unknown and derived field, as a DOLFINx function.
         dofs: The number of unknowns.
         newton_steps: The number of linear systems that were solved.
@@ -79,7 +87,10 @@ class Solution:
 
     def __init__(self, scheme: Scheme, statistics: Statistics) -> None:
         self._scheme = scheme
-        self.model, self.domain, self.degree = scheme.model, scheme.marked_mesh, scheme.degree
+        self.model = scheme.model
+        self.domain = scheme.marked_mesh
+        self.degree = scheme.degree
+        self.method = scheme._method_name or scheme.method
         self.fields = Fields(scheme)
         self.dofs = scheme.dofs
         self.newton_steps = statistics.newton_steps
@@ -96,7 +107,7 @@ class Solution:
         return self.fields["pressure"]
 
     def flux(self, part: Key | tuple[Key, ...], *, out_of: Key | None = None) -> float:
-        """Return the volume that flows through a part in unit time. Fluxes balance exactly.
+        """Return the volume that flows through a part in unit time. Fluxes balance.
 
         On the boundary it counts outward. Between two regions it counts out of the one with the
         lower label; for `BrinkmanDarcy`, out of the Brinkman one. Inside a region it counts along
@@ -108,9 +119,20 @@ class Solution:
         """
         return self._scheme.integrate(flux=quantities.flux(self._scheme, part, out_of))["flux"]
 
-    def force(self, part: Key | tuple[Key, ...]) -> NDArray[np.float64]:
-        """Return the force that the fluid exerts on a part of the boundary, or on several."""
-        return quantities.resultant(self._scheme, part)
+    def force(self, part: Key | tuple[Key, ...], along: Data = None) -> Any:
+        """Return the force that the fluid exerts on a part of the boundary, as an array.
+
+        Args:
+            part: A part, a tuple of parts, or "*" for what the model's `boundary` calls so.
+            along: A vector to multiply the force by, for one number. A function of x gives a
+                torque: `lambda x: (-x[1], x[0])`.
+        """
+        scheme = self._scheme
+        if along is None:
+            return quantities.resultant(scheme, part)
+        check("along", along)
+        work = quantities.force(scheme, part, scheme.data("along", along, 1))
+        return scheme.integrate(work=work)["work"]
 
     def mean(self, field: str, where: Key | tuple[Key, ...] | None = None) -> Any:
         """Return the mean of a field: a number, or an array for a vector or tensor.
@@ -132,7 +154,9 @@ class Solution:
             name: The field.
             points: Coordinates shaped (n, d), or one point. Those of rank 0 are used.
         """
-        function, comm, d = self.fields.require(name), self._scheme.mesh.comm, self._scheme.dim
+        function = self.fields.require(name)
+        comm = self._scheme.mesh.comm
+        d = self._scheme.dim
         x = from_root(comm, lambda: _read_points(points, d))
         if function.function_space.mesh.topology.dim != d:
             raise InputError(f"{name!r} lives on facets, and has no values at points of cells")
@@ -141,7 +165,16 @@ class Solution:
         if not inside.all():
             point = geometry.describe(padded[~inside][0, :d])
             raise InputError(f"the point {point} lies outside the domain of {name!r}")
+        values = self._scheme._point_values(name, padded[:, :d], values)
         return values.reshape((*x.shape[:-1], *function.ufl_shape))
+
+    def value(self, goal: Evaluable) -> float:
+        """Return the value of a goal from `mixedflows.goals`. Only `adapt` gives it a bar."""
+        if not isinstance(goal, Evaluable):
+            raise InputError(
+                f"goal must come from mixedflows.goals, such as flux(part), not {goal!r}"
+            )
+        return goal._value(self._scheme)
 
     def __repr__(self) -> str:
         return f"<Solution of {type(self.model).__name__}, degree {self.degree}, {self.dofs} dofs>"
@@ -165,7 +198,8 @@ def solve(
         domain: Where: a `Domain`, or a `PolygonMesh` for virtual elements.
         degree: The polynomial degree k, up to 15 in 2D and 8 in 3D. Errors fall like h^(k + 1).
             Default: 2 for `Flow` and for `method="hdg"`, and otherwise 0.
-        method: A variant of the model's scheme; each model lists its own.
+        method: A variant of the model's scheme; each model lists its own. `Flow` has "hdg" and
+            "taylor-hood", and by default takes the second on large meshes in 3D.
         curved: Whether cells follow the shapes that the domain knows, with maps of degree k + 1.
             Default: yes for `Flow` and for `method="hdg"`, and otherwise no.
         start: The solution of a like model, on any mesh, as the first guess of a nonlinear solve.
@@ -177,9 +211,12 @@ def solve(
         ConvergenceError: The solve failed.
     """
     options = Options(solver, {} if petsc_options is None else petsc_options)
-    scheme = discretize(model, domain, degree, method, curved)
+    choice = choose(model, domain, Request(method, degree))
+    scheme = discretize(model, domain, choice.degree, choice.method, curved)
     begin_at(scheme, start)
     solution = solve_scheme(scheme, options)
+    if choice.caution:
+        warn(solution.domain.comm, choice.caution)
     warn_of_accuracy(solution)
     for message in rasters.gross_warnings(scheme_of(solution)):
         warn(solution.domain.comm, message)
@@ -221,11 +258,13 @@ def discretize(
         limits.require_communicators(domain.comm, limits.WORKING_COMMUNICATORS)
     if curvature.is_wanted(model, domain, method, curved):
         cells = curvature.lifted(model, domain, int(degree), method)
-        scheme = model.discretize(cells, int(degree), method)
+        scheme = periodicity.discretize(model, cells, int(degree), method)
         scheme.marked_mesh = domain
     else:
-        scheme = model.discretize(domain, int(degree), method)
-    limits.check_size(scheme.mesh.comm, scheme.marked_mesh.num_cells, scheme.dofs)
+        scheme = periodicity.discretize(model, domain, int(degree), method)
+    limits.check_size(
+        scheme.mesh.comm, scheme.marked_mesh.num_cells, scheme.dofs, scheme._bytes_needed()
+    )
     return scheme
 
 
@@ -236,10 +275,10 @@ def begin_at(scheme: Scheme, start: Solution | None) -> None:
     if not isinstance(start, Solution):
         raise InputError(f"start must be a Solution, not a {type(start).__name__}")
     other = scheme_of(start)
-    families = ViscousScheme, Porous, type(scheme)
-    if other.dim != scheme.dim or not any(
-        isinstance(other, family) and isinstance(scheme, family) for family in families
-    ):
+    alike = isinstance(other, type(scheme)) or (
+        scheme._physics and scheme._physics == other._physics
+    )
+    if other.dim != scheme.dim or not alike:
         raise InputError(
             f"{type(scheme.model).__name__} in {scheme.dim}D cannot start from a solution of "
             f"{type(other.model).__name__} in {other.dim}D"
@@ -252,7 +291,9 @@ def begin_at(scheme: Scheme, start: Solution | None) -> None:
 def solve_scheme(scheme: Scheme, options: Options) -> Solution:
     """Solve a scheme that is set up."""
     try:
-        with announced(scheme.mesh.comm, f"solving for {scheme.dofs:,} unknowns", after=5):
+        by = f" by {scheme._method_name}" if scheme._method_name else ""
+        task = f"solving for {scheme.dofs:,} unknowns{by}"
+        with announced(scheme.mesh.comm, task, after=5):
             return Solution(scheme, scheme.solve(options))
     except UndefinedError:
         scheme.data.find_undefined()

@@ -7,20 +7,24 @@ from graphlib import CycleError, TopologicalSorter
 from pathlib import Path
 
 LAYERS = [
-    "_environment exceptions parallel limits scratch waiting",
+    "exceptions runtime",
     "domain",
-    "polygons",
-    "readers",
     "fem",
     "data conditions",
     "solvers",
     "models",
-    "schemes",
-    "quantities solution",
-    "estimators goals",
-    "guaranteed",
+    "discrete",
+    "solution",
+    "estimators",
+    "goals",
     "adaptivity",
+    "upscaling",
+    # Plug-ins. Nothing above may import them: it asks the hooks of Scheme, or a register.
+    "polygons",
+    "readers",
     "output",
+    "schemes",
+    "guaranteed",
     "extend __init__",
 ]
 """Each may import from its own line and from those above, as docs/architecture.md shows."""

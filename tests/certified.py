@@ -34,7 +34,7 @@ def error(solution, exact):
     """The error in the norm of the viscous bound: viscosity |G|^2 + drag |u|^2."""
     s = solution._scheme
     u, _ = s.exact(exact)
-    density = s.laws.at_rest * forms.square(ufl.grad(u) - s.velocity_gradient)
+    density = s.laws.zero_shear_viscosity * forms.square(ufl.grad(u) - s.velocity_gradient)
     density += ufl.dot(s.laws.drag(u - s.u), u - s.u)
     return s.norms(error=density * s.dx(s.fine + 6))["error"]
 

@@ -5,6 +5,9 @@ Values without a source are extrapolated by an independent program.
 """
 
 import numpy as np
+import ufl
+from scipy.integrate import quad
+from scipy.optimize import brentq
 
 import mixedflows as mf
 from mixedflows import goals
@@ -149,3 +152,67 @@ def l_prism():
     solid = mf.Grid(np.ma.masked_equal([[[1], [1]], [[0], [1]]], 0), (-1, -1, 0), (1, 1, 1))
     domain = solid.domain().with_boundary("in", on(0, 1)).with_boundary("out", on(1, -1))
     return model, domain, {"flux": known["flux"]}
+
+
+def between_heads(permeability, **options):
+    ends = {"left": mf.Pressure(1), "right": mf.Pressure(), "*": mf.Flux()}
+    return mf.Darcy(permeability=permeability, boundary=ends, **options)
+
+
+def rough_raster(deviation, size=12, cells=None, dim=2):
+    """A log-normal raster whose mirror image in the diagonal is its reciprocal.
+
+    By Keller's theorem it conducts as a permeability of one. The mesh is the raster's own, or has
+    so many cells a side.
+    """
+    noise = np.random.default_rng(size).normal(0, deviation, (size, size))
+    values = np.exp((noise - noise.T) / 2**0.5)
+    grid = mf.Grid(values if dim == 2 else values[..., None], (0,) * dim, (1, 1, 1 / size)[:dim])
+    domain = grid.domain() if cells is None else mf.rectangle(cells, cells)
+    return between_heads(grid), domain, {"flux": (goals.flux("right"), size ** (2.0 - dim))}
+
+
+def contact(axis, where=np.where):
+    """Two layers that a function tells apart, off the mesh's lines: in series, or side by side."""
+    model = between_heads(lambda x: where(x[axis] < 0.38, 1.0, 10.0))
+    flux = 0.38 + 0.62 * 10 if axis else 1 / (0.38 + 0.62 / 10)
+    return model, mf.rectangle(5, 5), {"flux": (goals.flux("right"), flux)}
+
+
+def pond():
+    """A source that ends inside cells. The right end takes the integral of x times it."""
+    model = between_heads(1, source=lambda x: np.where(abs(x[0] - 0.45) < 0.08, 5.0, 0.0))
+    return model, mf.rectangle(5, 5), {"flux": (goals.flux("right"), 1 + 5 * 0.16 * 0.45)}
+
+
+def shear_thinning(law):
+    """A channel of width one, in which the shear stress is 4 times the distance y from the middle.
+
+    By parts, the flow rate is twice the integral of y times the shear rate.
+    """
+
+    def shear_rate(y):
+        return brentq(lambda rate: law.viscosity(rate) * rate - 4 * y, 0, 1e4, xtol=1e-14)
+
+    ends = {"left": mf.Pressure(8), "right": mf.Pressure(), "*": mf.Velocity()}
+    model = mf.Flow(viscosity=law, density=0, boundary=ends)
+    known = {
+        "flux": (goals.flux("right"), 2 * quad(lambda y: y * shear_rate(y), 0, 0.5)[0]),
+        "speed": (goals.at("velocity", (0.9, 0.3), component=0), quad(shear_rate, 0.2, 0.5)[0]),
+    }
+    return model, mf.rectangle(4, 3, upper=(2, 1)), known
+
+
+def kovasznay():
+    """Kovasznay's flow at a Reynolds number of 40, whose pressure is -exp(2 k x) / 2."""
+    k = 20 - np.hypot(20, 2 * np.pi)
+
+    def velocity(x):
+        wave = ufl.exp(k * x[0])
+        angle = 2 * np.pi * x[1]
+        return 1 - wave * ufl.cos(angle), k * wave * ufl.sin(angle) / (2 * np.pi)
+
+    model = mf.Flow(viscosity=1 / 40, density=1, boundary={"*": mf.Velocity(velocity)})
+    rise = goals.mean("pressure", "right") - goals.mean("pressure", "left")
+    known = {"rise": (rise, (np.exp(-k) - np.exp(2 * k)) / 2)}
+    return model, mf.rectangle(3, 4, (-0.5, -0.5), (1, 1.5)), known

@@ -15,7 +15,7 @@ from vtkmodules.vtkCommonCore import vtkPoints
 from vtkmodules.vtkCommonDataModel import vtkPolyData, vtkUnstructuredGrid
 from vtkmodules.vtkFiltersCore import vtkAppendFilter, vtkProbeFilter
 from vtkmodules.vtkFiltersVerdict import vtkCellSizeFilter
-from vtkmodules.vtkIOXML import vtkXMLPUnstructuredGridReader
+from vtkmodules.vtkIOXML import vtkXMLPUnstructuredGridReader, vtkXMLUnstructuredGridReader
 
 
 def read_pvd(path):
@@ -23,6 +23,22 @@ def read_pvd(path):
     reader.SetFileName(str(path.parent / ElementTree.parse(path).find(".//DataSet").get("file")))
     reader.Update()
     return reader.GetOutput()
+
+
+def read_vtu(path):
+    reader = vtkXMLUnstructuredGridReader()
+    reader.SetFileName(str(path))
+    reader.Update()
+    return reader.GetOutput()
+
+
+def read_xdmf(path):
+    from vtkmodules.vtkIOXdmf2 import vtkXdmfReader
+
+    reader = vtkXdmfReader()
+    reader.SetFileName(str(path))
+    reader.Update()
+    return reader.GetOutputDataObject(0)
 
 
 def read_bp(path):
@@ -66,10 +82,12 @@ def probe(grid, x):
     data, cells = probing.GetOutput().GetPointData(), sizes.GetOutput().GetCellData()
     arrays = map(data.GetArray, range(data.GetNumberOfArrays()))
     size = vtk_to_numpy(cells.GetArray("Area")) + vtk_to_numpy(cells.GetArray("Volume"))
-    return {array.GetName(): vtk_to_numpy(array).copy() for array in arrays} | {"size": size}
+    found = {array.GetName(): vtk_to_numpy(array).copy() for array in arrays}
+    return found | {"size": size, "nodes": grid.GetNumberOfPoints()}
 
 
 if __name__ == "__main__":
     for name in sys.argv[1:]:
-        grid = (read_pvd if name.endswith(".pvd") else read_bp)(Path(name))
+        readers = {".pvd": read_pvd, ".vtu": read_vtu, ".xdmf": read_xdmf, ".bp": read_bp}
+        grid = readers[Path(name).suffix](Path(name))
         np.savez(f"{name}.npz", **probe(grid, np.load(f"{name}.npy")))

@@ -1,8 +1,9 @@
-"""Print the tables of the Verification page: the papers', and those of tests/verification."""
+"""Print the tables of docs/verification.md, and those of docs/checks.md from tests/verification."""
 
 import sys
 from contextlib import redirect_stdout
 
+import layout
 import numpy as np
 import printed
 import pytest
@@ -19,10 +20,11 @@ def figure(value):
 
 def table(title, columns, rows):
     """Each row is a label, our figures and the printed ones."""
-    print(f"\n### {title}\n\n| {' | '.join(columns)} |\n|{'---|' * len(columns)}")
-    for label, ours, theirs in rows:
-        cells = (f"{figure(a)} ({b})" for a, b in zip(ours, theirs, strict=True))
-        print(f"| {label} | {' | '.join(cells)} |", flush=True)
+    paired = [
+        (str(label), [(figure(a), str(b)) for a, b in zip(ours, theirs, strict=True)])
+        for label, ours, theirs in rows
+    ]
+    print(layout.paper(title, columns, paired), flush=True)
 
 
 def effectivity(solution, errors):
@@ -98,12 +100,11 @@ def virtual_elements():
 def verify(name):
     """Run the checks of one file, print their rows, and tell whether they passed."""
     path = ROOT / "tests" / "verification" / f"{name}.py"
+    first = len(ROWS)
     with redirect_stdout(sys.stderr):
         status = pytest.main(["-q", str(path)])
     title = path.read_text(encoding="utf-8").split('"""')[1].removesuffix(".")
-    print(f"\n### {title}\n\n| check | ours | reference |\n|---|--:|--:|")
-    while ROWS:
-        print(f"| {' | '.join(ROWS.pop(0))} |", flush=True)
+    print(layout.checks(title, ROWS[first:]), flush=True)
     return status == 0
 
 
@@ -137,4 +138,7 @@ def papers():
 
 if __name__ == "__main__":
     papers()
-    sys.exit(not all([*map(verify, ["flow", "curved", "groundwater", "bounds", "soundness"])]))
+    files = "flow", "curved", "revolved", "groundwater", "bounds", "soundness"
+    passed = [verify(name) for name in files]
+    print(layout.benchmarks(ROWS))
+    sys.exit(not all(passed))

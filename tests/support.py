@@ -55,8 +55,17 @@ def warns(message):
     return pytest.warns(UserWarning, match=message) if WORLD.rank == 0 else nullcontext()
 
 
+def import_gmsh():
+    """Gmsh's Python module. Where it is absent, this skips the test or the module that calls it."""
+    try:
+        import gmsh
+    except (ImportError, OSError) as error:  # The wheel raises OSError without the system's OpenGL.
+        pytest.skip(f"Gmsh cannot be imported: {error}", allow_module_level=True)
+    return gmsh
+
+
 ROWS = []
-"""The rows of the Verification page that `reproduce.py` has yet to print."""
+"""The rows of the checks that `reproduce.py` prints."""
 
 
 def compare(what, ours, reference, source, **tolerance):

@@ -4,6 +4,7 @@ import base64
 import re
 import struct
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 
 import h5py
@@ -24,6 +25,7 @@ from meshfiles import (
 )
 
 import mixedflows as mf
+from mixedflows.readers.entry import read_raw
 
 SQUARE = sample(2)
 TEXT_2, TEXT_4 = gmsh(SQUARE, "2.2"), gmsh(SQUARE, "4.1")
@@ -41,7 +43,10 @@ VTU = (
 
 REFUSALS = [
     (b"", "it is empty"),
-    (b"solid cube\n", "starts with 'solid cube', unlike a file of Abaqus.*convert"),
+    (b"ply\n", "starts with 'ply', unlike a file of Abaqus.*convert"),
+    (b"solid cube\n", "its surface.*Fill it with a mesher"),
+    (b"ISO-10303-21;\n", "a shape.*Fill it with a mesher"),
+    (TEXT_4 + b"$ElementDa", "cut off in the name of a section"),
     (TEXT_4[:-40], r"cut off: \$Elements has no"),
     (TEXT_4.replace(b"4.1 0", b"4 0"), "format 4; save it in format 4.1"),
     (TEXT_4 + b"$PartitionedEntities\n$EndPartitionedEntities\n", "partitioned"),
@@ -82,6 +87,10 @@ REFUSALS = [
     (b"*INCLUDE, INPUT=bad.msh", "includes itself"),
     (NASTRAN.replace(b"GRID,3,,", b"CORD2R,4\nGRID,3,4,"), "coordinate system 4"),
     (NASTRAN.replace(b"15,14", b"15"), "element 2 lacks a corner"),
+    (NASTRAN.replace(b"GRID,3,,", b"CORD1R,4,1,2,14,6,1,2,15\nGRID,3,6,"), "coordinate system 6"),
+    (NASTRAN.replace(b"ctria3,2,10,1", b"=,*1,=,="), "repeats cards with '='"),
+    (NASTRAN.replace(b"CROD   ", b"=(2)   "), "repeats cards"),
+    (ABAQUS[: ABAQUS.index(b"*Nset, nset=Top")], r"no \*End Assembly"),
     (NO_DATA, "data file 'gone.h5' is missing"),
 ]
 
@@ -90,6 +99,37 @@ REFUSALS = [
 def test_the_cause_is_named(folder, content, message):
     with pytest.raises(mf.InputError, match=f"cannot read '.*bad.msh': .*{message}"):
         mf.read_mesh(put(folder / "bad.msh", content))
+
+
+TRIANGLE = b"""# vtk DataFile Version 3.0
+
+ASCII
+DATASET POLYDATA
+POINTS 3 float
+0 0 0 1 0 0 0 1 0
+POLYGONS 1 4
+3 0 1 2
+"""
+DOUBTS = [
+    (NASTRAN.replace(b"GRID,3,,", b"GRID,3,7,"), "coordinate system 7, which it lacks"),
+    (NASTRAN.partition(b"BULK")[2].replace(b"ENDDATA", b""), "no ENDDATA"),
+    (ABAQUS[: ABAQUS.index(b"*Assembly")], "no instance of them"),
+    (ABAQUS.replace(b"name=Inlet", b"name=Inlet, crop"), "surface 'Inlet' .* left out"),
+    (TRIANGLE + b"CELL_DATA 1\n", "CELL_DATA have no arrays"),
+    (freefem(SQUARE).rstrip(), "last line has no end"),
+]
+
+
+@pytest.mark.parametrize(("content", "message"), DOUBTS, ids=[m for _, m in DOUBTS])
+def test_what_may_be_misread_is_warned_of(folder, content, message):
+    with pytest.warns(UserWarning, match=message):
+        assert mf.read_mesh(put(folder / "a.msh", content)).num_cells
+
+
+@pytest.mark.parametrize("name", ["binary.stl", "square.geo"])
+def test_a_shape_is_sent_to_a_mesher(folder, name):
+    with pytest.raises(mf.InputError, match="with a mesher"):
+        mf.read_mesh(put(folder / name, b"// A shape\n"))
 
 
 def test_a_path_that_is_no_file(folder):
@@ -116,6 +156,34 @@ def test_a_file_that_is_cut_anywhere_is_never_misread_in_silence(folder, name):
             assert name in str(error)
         else:
             assert_is_sample(domain)
+
+
+FLAT_ABAQUS = b"*NODE\n1,0,0\n2,1,0\n3,1,1\n13,0,1\n*ELEMENT,TYPE=CPS3\n1,1,2,13\n2,2,3,13\n"
+
+
+@pytest.mark.parametrize(
+    ("whole", "unseen"),
+    [
+        (ABAQUS, []),
+        (NASTRAN, []),
+        (off(CORNERS, [(0, 1, 3), (0, 3, 2)]), []),
+        (TRIANGLE + b"CELL_DATA 1\nSCALARS rock int\n12\n", [b"3 0 1 2\n"]),
+        (FLAT_ABAQUS, [b"1,1,2,13\n"]),
+    ],
+    ids=["abaqus", "nastran", "off", "vtk", "flat abaqus"],
+)
+def test_a_cut_at_any_byte_shows_unless_the_manual_says_that_it_cannot(folder, whole, unseen):
+    def summary(raw):
+        return raw.cells.tolist(), raw.facets.tolist(), raw.regions.table, raw.parts.table
+
+    expected = summary(read_raw(put(folder / "a", whole))[0])
+    silent = []
+    for length in range(len(whole)):
+        with suppress(mf.InputError):
+            raw, _ = read_raw(put(folder / "a", whole[:length]))
+            if "cut off" not in " ".join(raw.notes) and summary(raw) != expected:
+                silent.append(whole[:length].splitlines(keepends=True)[-1])
+    assert silent == unseen
 
 
 @pytest.mark.parametrize("name", ["text22.msh", "text41.msh", "freefem.msh", "medit.mesh"])

@@ -50,6 +50,21 @@ def test_bounds_hold_on_random_problems(kind, seed):
     assert miss(mf.bounds(solution, sum(weights * choices)), weights @ exact) <= 1
 
 
+@pytest.mark.parametrize("closed", [False, True])
+def test_every_kind_of_darcy_goal_is_bracketed(closed):
+    problem = RandomProblem(10, 2, "darcy", closed)
+    solution = mf.solve(problem.model, problem.domain)
+    for name, (goal, exact) in problem.goals().items():
+        assert miss(mf.bounds(solution, goal), exact) <= 1, name
+
+
+def test_a_scheme_without_bounds_is_refused_by_name():
+    domain = unit(2, 2).with_region("free", lambda x: x[1] > 0.5)
+    model = mf.BrinkmanDarcy(viscosity=1, permeability=1, brinkman="free")
+    with pytest.raises(mf.InputError, match="CoupledScheme, has no guaranteed bounds"):
+        mf.adapt(model, domain, goal=goals.flux("right"), estimator="guaranteed", max_steps=1)
+
+
 @pytest.mark.parallel
 def test_the_force_on_a_wall_of_a_sealed_porous_box():
     """Its dual has a given flux where the user's problem has none."""
@@ -115,12 +130,12 @@ THIRDS = mf.Grid(np.arange(1.0, 10).reshape(3, 3), (0, 0), (1, 1))
         (flow(viscosity={"*": 1}), "one number"),
         (flow(permeability=THIRDS), "one cell of a Grid"),
         (flow(permeability=lambda x: np.where(x[0] < 0.3, 1, 2)), "constant in each cell"),
-        (mf.NonlinearBrinkman(viscosity=1, drag=1), "not NonlinearBrinkman"),
+        (mf.NonlinearBrinkman(viscosity=1, drag=1), "NonlinearBrinkman, NonlinearScheme, has no"),
         (darcy(left=mf.Flux(THIRDS)), "one cell of a Grid"),
         (darcy(source=THIRDS), "one cell of a Grid"),
         (darcy(left=mf.Leaky(1, 1)), "no Leaky"),
         (darcy(wells=[mf.Well((0.3, 0.4), 1, 0.01)]), "no Well"),
-        (darcy(lambda x: np.where(x[0] < 0.3, 1, 2)), "a fit of it"),
+        (darcy(lambda x: np.exp(x[0])), "a fit of it"),
     ],
 )
 def test_a_problem_outside_the_proof_is_refused_before_it_is_solved(model, message):

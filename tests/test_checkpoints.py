@@ -104,7 +104,7 @@ def test_another_run_is_refused_and_changes_nothing(folder, change, message):
     [
         (b"", "damaged"),
         (b"PK\3\4 cut off", "damaged"),
-        (lambda path: np.savez(path, version=2), "format version 2.*upgrade"),
+        (lambda path: np.savez(path, version=3), "format version 3.*upgrade"),
         (lambda path: np.savez(path, version=1, run=np.array([print])), "damaged.*pickle"),
     ],
 )
@@ -122,7 +122,7 @@ def test_the_layout_of_version_1(folder):
         assert set(archive) == {"version", "run", *(f"mesh/{key}" for key in mesh)}
         assert len(archive["mesh/cells"]) == history.steps[-1].cells
         run = json.loads(archive["run"].tobytes())
-    assert list(run) == ["settings", "first_mesh", "steps", "norms"]
+    assert list(run) == ["settings", "first_mesh", "steps", "norms", "legacy_steps"]
     assert list(run["settings"]) == ["model", "degree", "method", "estimator", "marking"]
     assert replace(history.steps[0], **run["steps"][1]) == history.steps[1]
     phase = 0.5 / 2**0.5 * 3000**0.5

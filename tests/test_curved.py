@@ -16,7 +16,7 @@ from support import WORLD, rate, warns
 from test_curved_geometry import bent_box
 
 import mixedflows as mf
-from mixedflows.schemes.curvature import can_curve
+from mixedflows.discrete.curvature import can_curve
 from mixedflows.solution import discretize
 
 WELL = mf.Darcy(permeability=1, boundary={"inner": mf.Flux(-1), "outer": mf.Pressure(-np.log(2))})
@@ -64,11 +64,11 @@ def test_darcy_flow_keeps_its_rate():
 
 
 def test_a_goal_on_the_boundary_has_a_sharp_estimate():
-    """S sums magnitudes, so it has the order k + 2 of the wall's own error at degree k."""
+    """It has at least the order k + 3 of the wall's own error at degree k + 1."""
     goal = mf.goals.mean("pressure", "inner")
     options = {"degree": 1, "max_steps": 2, "marking": mf.Uniform(), "verbose": False}
     history = mf.adapt(WELL, annulus(8), goal=goal, **options)
-    assert rate(*(step.estimate for step in history.steps)) == pytest.approx(3, abs=0.15)
+    assert rate(*(step.estimate for step in history.steps)) > 4
     assert abs(history.goal.value) < history.goal.error
 
 
@@ -162,16 +162,20 @@ def test_a_tolerance_on_a_polygon_is_warned_of():
     mf.adapt(WELL, annulus(2), degree=2, tolerance=0.1, curved=True, verbose=False)
 
 
-def test_a_cell_that_would_fold_is_warned_of_and_refined():
-    points = [(-1, 0), (1, 0), (0, 0.52), (-1, 1), (1, 1)]
+def test_a_cell_that_would_fold_is_bent_or_else_warned_of():
+    """The arc leaves its ends at a slope of 0.5, and so crosses the inner edges."""
+    points = [(-1, 0), (1, 0), (0, 0.45), (-1, 1), (1, 1)]
     domain = (
         mf.from_cells(points, [(0, 1, 2), (0, 2, 3), (2, 4, 3), (1, 4, 2)])
         .with_boundary("inner", lambda x: x[1] == 0)
         .with_boundary("outer", lambda x: x[1] > 0)
         .with_shape("inner", mf.sphere((0, -2), 5**0.5))
     )
-    with warns(r"1 of the curved cells would fold, as at \(0, 0.173333\)"):
-        mf.solve(WELL, domain, degree=2, curved=True)
+    rigid = domain.with_interface("flat", lambda x: True)
+    with warns(r"1 of the curved cells would fold, as at \(0, 0.15\)"):
+        mf.solve(WELL, rigid, degree=2, curved=True)
+    with warns("would fold"):
+        mf.adapt(WELL, rigid, degree=2, curved=True, max_steps=3, verbose=False)
     history = mf.adapt(WELL, domain, degree=2, curved=True, max_steps=3, verbose=False)
     assert history.solution.flux("outer") == pytest.approx(2 * 5**0.5 * np.arctan(0.5), rel=1e-6)
 

@@ -15,9 +15,9 @@ from support import WORLD, rate, unit, warns
 import mixedflows as mf
 from mixedflows.domain import mapping
 from mixedflows.domain.domain import record_of
-from mixedflows.domain.faceting import find_polygon
+from mixedflows.domain.faceting import gaps
 from mixedflows.fem.evaluation import values_at, values_in
-from mixedflows.parallel import total
+from mixedflows.runtime.parallel import total
 
 EDGES = [(0, 1), (1, 2), (2, 0), (0, 3), (1, 3), (2, 3)]
 
@@ -31,8 +31,7 @@ def bent_box(path, dim, **options):
     points[:, 1] *= 1 + points[:, 0] * (1 - points[:, 0])
     block = "triangle6" if dim == 2 else "tetra10", cells.reshape(nodes.shape[:2])
     put(path, lambda path: meshio.Mesh(points, [block]).write(path, **options))
-    with warns("a Domain keeps their curved edges"):
-        return mf.read_mesh(path)
+    return mf.read_mesh(path)
 
 
 @pytest.mark.parallel
@@ -87,7 +86,7 @@ def test_second_order_quadrilaterals_in_a_set(folder):
     points = (0, 0), (1, 0), (1, 1), (0, 1), (0.5, 0), (1, 0.5), (0.5, 1.3), (0, 0.5)
     lines = ["*NODE", *(f"{i}, {x}, {y}" for i, (x, y) in enumerate(points, start=1))]
     lines += ["*ELEMENT, TYPE=CPS8, ELSET=rock", "1, 1, 2, 3, 4, 5, 6, 7, 8", ""]
-    with warns("keeps their curved edges"):
+    with warns("were cut"):
         domain = mf.read_mesh(put(folder / "a.inp", "\n".join(lines).encode()))
     assert lifted(domain, 2).measure("rock") == pytest.approx(1.2)
 
@@ -123,15 +122,31 @@ def test_a_cell_that_would_fold_is_left_straighter():
     points = [(-1, 0), (1, 0), (0, 0.2), (-1, 1), (1, 1)]
     domain = mf.from_cells(points, [(0, 1, 2), (0, 2, 3), (2, 4, 3), (1, 4, 2)])
     domain = domain.with_boundary("arc", lambda x: x[1] == 0)
-    curved = lifted(domain.with_shape("arc", mf.sphere((0, -2), 5**0.5)), 3)
+    arc = mf.sphere((0, -2), 5**0.5)
+    assert not total(WORLD, record_of(lifted(domain.with_shape("arc", arc), 3)).straightened)
+    domain = domain.with_interface("rigid", lambda x: True)  # Now no inner edge may give way.
+    curved = lifted(domain.with_shape("arc", arc), 3)
     owned = slice(curved.mesh.topology.index_map(2).size_local)
     assert total(WORLD, record_of(curved).straightened[owned]) == 1
     reference = np.random.default_rng(0).dirichlet([0.2] * 3, 1000)[:, 1:]
     signs = np.sign(np.linalg.det(mapping.jacobians(curved.mesh, owned, reference)))
     assert (signs == signs[:, :1]).all()
     assert curved.measure() < 2
+    with warns("lies 0.5 from"):
+        domain = domain.with_shape("arc", lambda x: (x[0], x[1] + 0.5))
     with pytest.raises(mf.InputError, match=r"cell at \(0, 0.0666667\) inside out"):
-        lifted(domain.with_shape("arc", lambda x: (x[0], x[1] + 0.5)), 2)
+        lifted(domain, 2)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_shape_that_was_not_meshed_is_warned_of(dim):
+    """Vertices that a refinement has put on the chords are no reason to warn."""
+    domain = without_shapes(shell(dim, 4, 0.3)).refine()
+    domain.with_shape("solid", mf.sphere([0] * dim, 0.3))
+    for centre, radius, gap in (0, 3e-4, 0.3), (0, 0.315, 0.015), (0.01, 0.3, 0.01):
+        with warns(f"the shape of 'solid' lies {gap}"):
+            domain.with_shape("solid", mf.sphere([centre] + [0] * (dim - 1), radius))
 
 
 @pytest.mark.parallel
@@ -164,13 +179,13 @@ def test_point_values_are_those_of_dolfinx_where_it_finds_the_point(dim, family)
 def test_a_polygon_is_told_from_corners():
     def found(domain):
         record = record_of(domain)
-        return total(WORLD, find_polygon(record, ~record.curved_facets))
+        return total(WORLD, gaps(record, record.mesh).distances) > 0
 
-    assert found(without_shapes(disc(2)).refine()) == 1
-    assert found(without_shapes(shell(3, 4, 0.3))) == 1
+    for domain in disc(1), disc(2), shell(3, 4, 0.3):
+        assert found(without_shapes(domain).refine())
     hills = mf.rectangle(8, 2).mesh
     hills.geometry.x[:, 1] *= 1 + 0.02 * np.cos(8 * np.pi * hills.geometry.x[:, 0])
-    for domain in disc(2), without_shapes(disc(1)), mf.box(2, 2, 2), mf.Domain(hills):
+    for domain in disc(2), mf.box(2, 2, 2), mf.Domain(hills):
         assert not found(domain)
 
 

@@ -5,7 +5,7 @@ import runpy
 import sys
 
 import pytest
-from support import ROOT, WORLD
+from support import ROOT, WORLD, import_gmsh
 
 pytestmark = [pytest.mark.parallel, pytest.mark.skipif(WORLD.size > 2, reason="two ranks suffice")]
 
@@ -20,6 +20,9 @@ DEMOS = {
     "forchheimer_fractures": ("--tolerance 0.1", r"outflow over inflow: (\S+)", 1, 1e-10),
     "backward_facing_step": ("--cells 8 --length 15", r"lower wall: .* to (\S+)", 6.10, 0.02),
     "blood_stenosis": ("--narrowing 0 --drop 4.8", r"rate: \((\S+) .*e-04", 1.992280, 1e-3),
+    "manifold": ("--size 6 --branches 1 --rate 2e-8 --tolerance 0.5", r"in all: (\S+)", 1, 1e-3),
+    # With no taper, the drop is Hagen and Poiseuille's: 8 viscosity length rate / (pi radius^4).
+    "nozzle": ("--tip 0.002", r"inlet: (\S+)", 0.381972, 1e-3),
     "water_filter": ("--tolerance 0.1", r"rate: \((\S+) .*e-07", 3.1416, 0.01),
     # A narrow gap between posts is a slit: its permeability is gap^3 / (12 pitch).
     "stokes_posts": ("--side 0.98 --pitch 1 --bracket 0.01", r"y: (\S+) to", 0.02**3 / 12, 0.03),
@@ -28,6 +31,7 @@ DEMOS = {
     "darcy_well": ("--tolerance 0.05", r"river: (\S+)", 17 / 21, 1e-4),
     "navier_stokes_cylinder": ("--max-dofs 25000", r"drag: (\S+)", 5.57953523384, 1e-4),
     "array_permeability": ("--solid 0.5", r"mean speed: (\S+)", 532.55, 1e-3),
+    "grain_pack": ("--grains 1 --solid 0.3 --tolerance 0.01", r"K_xx: (\S+)", 102.9, 1e-3),
     "navier_stokes_cavity": ("--reynolds 100 --cells 12", r"y = 0.4531: (\S+)", -0.21090, 0.025),
     "darcy_smooth": ("--max-dofs 1400", r"step +0:.*estimate (\S+) ", 1.816101, 1e-3),
     "darcy_pacman": ("--max-dofs 3000", EFFECTIVITY, 0.014, 0.15),
@@ -47,6 +51,8 @@ def run_demo(name, arguments, monkeypatch):
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in (ROOT / "demos").glob("*.py")))
 def test_demo(name, folder, monkeypatch, capsys):
+    if "import gmsh" in (ROOT / "demos" / f"{name}.py").read_text():
+        import_gmsh()
     with pytest.raises(SystemExit, match="0"):
         run_demo(name, ["--help"], monkeypatch)
     assert "--output" in capsys.readouterr().out

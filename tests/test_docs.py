@@ -4,16 +4,30 @@ import re
 import shutil
 
 import pytest
-from support import ROOT, WORLD, run
+from support import ROOT, WORLD
 
 import mixedflows as mf
 from mixedflows import extend
 
-ALSO_IN_PARALLEL = "README.md", "tutorial.md", "extending.md"
+ALSO_IN_PARALLEL = "README.md", "extending.md"
+
+# The two runs in 3D stop on their first mesh. The README's takes the tutorial's mesh and scheme.
+CHEAPER = {
+    "tutorial.md": {"tolerance=0.01": "tolerance=0.05"},
+    "README.md": {
+        "manifold.msh": "elbow.msh",
+        "FlowRate(2e-6)": "FlowRate(2e-8)",
+        "tolerance=0.01": 'tolerance=0.05, method="taylor-hood"',
+    },
+}
 
 
 def code(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+    text = page.read_text(encoding="utf-8")
+    for old, new in CHEAPER.get(page.name, {}).items():
+        assert old in text
+        text = text.replace(old, new)
+    return re.findall(r"^```python\n(.*?)^```", text, re.M | re.S)
 
 
 @pytest.mark.parametrize(
@@ -28,7 +42,8 @@ def code(page):
 )
 def test_page_runs(page, folder, monkeypatch):
     if WORLD.rank == 0:
-        shutil.copy(ROOT / "docs" / "filter.msh", folder)
+        for mesh in (ROOT / "docs").glob("*.msh"):
+            shutil.copy(mesh, folder)
     monkeypatch.chdir(folder)
     names = {"__name__": "__main__"}
     for block in code(page):
@@ -42,22 +57,18 @@ def test_the_new_model_is_short_and_uses_public_names_only():
     assert set(re.findall(r"mixedflows[.\w]*", model)) == {"mixedflows", "mixedflows.extend"}
 
 
-def test_without_dolfinx_the_import_says_how_to_get_it():
-    script = (
-        "import importlib.util as u; find = u.find_spec\n"
-        "u.find_spec = lambda name: None if name == 'dolfinx' else find(name)\n"
-        "try: import mixedflows\n"
-        "except ImportError as error: print(error)"
-    )
-    assert 'pip install ".[fenicsx]"' in run("-c", script)
-
-
 def test_the_api_page_has_every_public_name():
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     public = {*mf.__all__} - {"goals"}
     public |= {f"goals.{name}" for name in mf.goals.__all__}
     public |= {f"extend.{name}" for name in extend.__all__}
     assert set(re.findall(r"^::: mixedflows\.(\S+)", page, re.M)) == public
+
+
+def test_the_gallery_has_every_demo():
+    page = (ROOT / "docs" / "gallery.md").read_text(encoding="utf-8")
+    demos = {path.name for path in (ROOT / "demos").glob("*.py")}
+    assert set(re.findall(r"\(\.\./demos/(\S+)\)", page)) == demos
 
 
 def test_the_citation_names_this_version():

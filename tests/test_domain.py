@@ -3,7 +3,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from dolfinx import mesh as dmesh
-from support import WORLD, unit
+from support import WORLD, unit, warns
 
 import mixedflows as mf
 from mixedflows.domain import geometry
@@ -61,7 +61,8 @@ def test_refinement_follows_a_curved_part():
 
 
 def test_a_shape_that_folds_the_mesh_is_refused():
-    domain = mf.rectangle(2, 2).with_shape("top", lambda x: (x[0], x[1] - 0.9))
+    with warns("lies 0.9 from"):
+        domain = mf.rectangle(2, 2).with_shape("top", lambda x: (x[0], x[1] - 0.9))
     with pytest.raises(mf.InputError, match="inside out"):
         domain.refine()
 

@@ -10,7 +10,7 @@ import pytest
 from support import WORLD, run, unit
 
 import mixedflows as mf
-from mixedflows import limits
+from mixedflows.runtime import limits
 
 MODEL = mf.Darcy(1, boundary={"left": mf.Pressure(1), "right": mf.Pressure(), "*": mf.Flux()})
 
@@ -95,6 +95,26 @@ for n, degree in (20, 6), (12, 3):
 
 def test_a_problem_that_cannot_fit_in_memory_is_refused():
     assert run("-c", TOO_LARGE).count("and this run has 4.0 GB") == 2
+
+
+REFINED_TOO_OFTEN = """
+import resource
+import mixedflows as mf
+from mixedflows.runtime.limits import process_size
+domains = mf.rectangle(200, 200), mf.box(20, 20, 20)
+cap = int(process_size("VmSize")) + 50_000_000
+resource.setrlimit(resource.RLIMIT_AS, (cap, cap))
+for domain in domains:
+    for cells in None, range(domain.num_cells - 1), [0]:
+        try:
+            domain.refine(cells)
+        except mf.InputError as error:
+            print(error)
+"""
+
+
+def test_a_refinement_that_cannot_fit_in_memory_is_refused():
+    assert run("-c", REFINED_TOO_OFTEN).count("cells is too large") == 4
 
 
 def test_an_infinite_max_dofs_is_no_limit():

@@ -58,6 +58,49 @@ def test_abaqus_faces_of_a_hexahedron(folder):
         assert np.array_equal(plane.facets("plane"), plane.facets(f"F{i}"))
 
 
+@pytest.mark.parametrize("dim", [2, 3])
+def test_abaqus_surfaces_that_are_exposed_combined_or_of_nodes(folder, dim):
+    mesh = sample(dim)
+    kinds = ["CPS3", "CPS3", "T2D2"] if dim == 2 else ["C3D4", "C3D4", "S3"]
+    lines = ["*NODE", *(f"{i + 1}, {x}, {y}, {z}" for i, (x, y, z) in enumerate(mesh.padded))]
+    for kind, name, (_, rows, _) in zip(kinds, ["low", "high", "end"], mesh.blocks, strict=False):
+        lines.append(f"*ELEMENT, TYPE={kind}, ELSET={name}")
+        lines += [", ".join(map(str, [len(lines) + i, *row + 1])) for i, row in enumerate(rows)]
+    text = (
+        "\n".join(lines)
+        + """
+        *SURFACE, NAME=near
+        low,
+        *SURFACE, NAME=far
+        high
+        *SURFACE, NAME=sheet
+        end
+        *SURFACE, NAME=skin, COMBINE=UNION
+        near, far
+        *SURFACE, NAME=rest, COMBINE=DIFFERENCE
+        skin, near
+        *SURFACE, NAME=common, COMBINE=INTERSECTION
+        skin, near
+        *NSET, NSET=inlet, ELSET=end
+        *NSET, NSET=half, ELSET=low
+        *SURFACE, NAME=a, TYPE=NODE
+        inlet
+        *SURFACE, NAME=b, TYPE=NODE
+        half
+        *SURFACE, NAME=both, COMBINE=INTERSECTION
+        a, b
+    """
+    )
+    domain = mf.read_mesh(put(folder / "a.inp", text.encode()))
+    assert domain.regions == ["low", "high"]
+    assert {part: domain.measure(part) for part in domain.parts} == pytest.approx(
+        dict.fromkeys(["end", "sheet", "inlet", "a", "both"], 1)
+        | dict.fromkeys(["near", "far", "rest", "common", "half", "b"], dim)
+        | {"skin": 2 * dim}
+    )
+    assert not set(domain.facets("rest")) & set(domain.facets("common"))
+
+
 def test_nastran_fields_of_every_width(folder):
     domain = mf.read_mesh(put(folder / "a.bdf", NASTRAN))
     assert by_name(domain) == {"sand": 1, 20: 2, 5: 1}

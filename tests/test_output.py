@@ -1,3 +1,4 @@
+import gc
 import os
 import resource
 from itertools import product
@@ -7,6 +8,7 @@ from xml.etree import ElementTree
 from mpi4py import MPI
 
 import basix.ufl
+import meshio
 import numpy as np
 import pytest
 import ufl
@@ -16,12 +18,12 @@ from support import STOKESLET, WORLD, run, unit
 
 import mixedflows as mf
 from mixedflows.domain import geometry
-from mixedflows.fem import forms
 from mixedflows.output.adios import write_bp
-from mixedflows.output.nodes import Nodes
+from mixedflows.output.nodes import LagrangeNodes, SharedNodes
 from mixedflows.output.sections import Section
-from mixedflows.output.vtk import write_pvd
-from mixedflows.parallel import from_root
+from mixedflows.output.vtk import write_pvd, write_vtu
+from mixedflows.output.xdmf import write_xdmf
+from mixedflows.runtime.parallel import from_root
 
 MODEL = mf.Stokes(2.0).manufactured(STOKESLET)
 
@@ -69,31 +71,43 @@ def polynomial(x, degree, shape):
     return ((1 + x.T @ slopes) ** degree + slopes[0]).reshape(-1, *shape)
 
 
-def write_polynomials(mesh, degree, stem):
+def write_polynomials(mesh, degree, stem, nodes=LagrangeNodes):
     d, fields = mesh.topology.dim, {}
     for name, shape in {"scalar": (), "vector": (d,), "tensor": (d, d)}.items():
-        fields[name] = fem.Function(forms.dg_space(mesh, degree, shape))
+        broken = nodes is LagrangeNodes or name == "tensor"
+        fields[name] = fem.Function(
+            fem.functionspace(mesh, ("DG" if broken else "P", degree, shape))
+        )
         x = fields[name].function_space.tabulate_dof_coordinates().T[:d]
         fields[name].x.array[:] = polynomial(x, degree, shape).ravel()
-    write_pvd(Nodes(mesh, fields), pvd := Path(f"{stem}.pvd"))
-    write_bp(Nodes(mesh, fields), bp := Path(f"{stem}.bp"))
-    return pvd, bp
+    writers = {"pvd": write_pvd, "vtu": write_vtu, "xdmf": write_xdmf, "bp": write_bp}
+    for ending, write in writers.items():
+        write(nodes(mesh, fields), Path(f"{stem}.{ending}"))
+    return [Path(f"{stem}.{ending}") for ending in writers]
 
 
 @pytest.mark.parallel
-def test_readers_find_polynomials_of_every_degree(folder):
-    cases = {
-        path: (dim, degree)
-        for dim, degree in product((2, 3), range(6))
-        for path in write_polynomials(unit(dim, 2).mesh, degree, folder / f"k_{dim}.{degree}")
-    }
-    results = read_back({path: inner_points(dim) for path, (dim, _) in cases.items()})
-    for (path, (dim, degree)), found in zip(cases.items(), results, strict=True):
+@pytest.mark.parametrize(
+    ("nodes", "degrees"), [(LagrangeNodes, range(6)), (SharedNodes, (1, 2, 4))]
+)
+def test_readers_find_polynomials_of_every_degree(folder, nodes, degrees):
+    cases, points = {}, {}
+    for dim, degree in product((2, 3), degrees):
+        stem = folder / f"k_{dim}.{degree}"
+        for path in write_polynomials(unit(dim, 2).mesh, degree, stem, nodes):
+            cases[path], points[path] = (dim, degree), inner_points(dim)
+            if path.suffix == ".xdmf" and degree > 2:  # It is linear between the nodes.
+                points[path] = np.round(2 * degree * points[path]) / (2 * degree)
+    for (path, (dim, degree)), found in zip(cases.items(), read_back(points), strict=True):
+        # VTK locates a point in XDMF's quadratic tetrahedron to five digits only.
+        tolerance = 1e-4 if (path.suffix, dim, degree) == (".xdmf", 3, 2) else 1e-6
         for rank, name in enumerate(["scalar", "vector", "tensor"]):
-            expected = polynomial(inner_points(dim).T, degree, (dim,) * rank)
-            assert misfit(found[name], expected) < 1e-6, (path.name, name)
-        if path.suffix == ".pvd":  # ParaView's integrals take the volumes with their signs.
+            expected = polynomial(points[path].T, degree, (dim,) * rank)
+            assert misfit(found[name], expected) < tolerance, (path.name, name)
+        if path.suffix != ".bp":  # ParaView's integrals take the volumes with their signs.
             assert found["size"].sum() == pytest.approx(1)
+        if nodes is SharedNodes and path.suffix in {".vtu", ".xdmf"}:
+            assert found["nodes"] == (2 * degree + 1) ** dim
 
 
 def test_a_curved_cell_is_written_curved(folder):
@@ -116,8 +130,23 @@ def test_files_keep_each_cells_own_values(history, folder):
     names = [solution.fields, ["pressure"], ["velocity", "velocity_gradient"]]
     results = read_back(dict.fromkeys([whole, some, folder / "flow.bp"], x))
     for wanted, found in zip(names, results, strict=True):
-        assert set(found) == {"size", *wanted}
+        assert set(found) == {"size", "nodes", *wanted}
         assert max(misfit(found[name], solution.at(name, x)) for name in wanted) < 1e-6
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("dim", [2, 3])
+def test_cells_share_the_nodes_of_a_continuous_flow(folder, dim):
+    domain = unit(dim, 2)
+    lid = mf.Velocity(lambda x: [x[0] * (1 - x[0]), *(dim - 1) * [0]])
+    model = mf.Flow(viscosity=1, density=0, boundary={"top": lid, "*": mf.Velocity()})
+    solution = mf.solve(model, domain, method="taylor-hood")
+    mf.write(solution, folder / "flow.vtu")
+    mf.write(solution, folder / "stress.vtu", fields="stress")
+    flow, stress = (meshio.read(folder / name) for name in ("flow.vtu", "stress.vtu"))
+    assert (len(flow.points), len(stress.points)) == (5**dim, (dim + 1) * domain.num_cells)
+    for name in "velocity", "pressure", "stress":  # Where cells meet, `at` takes their mean too.
+        assert misfit(flow.point_data[name], solution.at(name, flow.points[:, :dim])) < 1e-12
 
 
 def save(history, path):
@@ -135,7 +164,9 @@ def contents(folder):
 
 
 @pytest.mark.parallel
-@pytest.mark.parametrize("name", ["flow.pvd", "flow.bp", "flow.png", "flow.csv"])
+@pytest.mark.parametrize(
+    "name", ["flow.pvd", "flow.vtu", "flow.xdmf", "flow.bp", "flow.png", "flow.csv"]
+)
 def test_a_full_disk_is_reported_and_loses_nothing(history, folder, name, monkeypatch):
     with monkeypatch.context() as patch:
         patch.setattr(os.path, "expanduser", lambda path: str(path).replace("~", str(folder)))
@@ -149,6 +180,7 @@ def test_a_full_disk_is_reported_and_loses_nothing(history, folder, name, monkey
             save(history, folder / name)
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    gc.collect()  # What the traceback held must be safe to free.
     assert contents(folder) == before
 
 
@@ -177,8 +209,11 @@ def test_bad_input_on_rank_zero_fails_on_every_rank(history, folder):
 
 @pytest.mark.parallel
 def test_a_file_that_cannot_be_written_fails_on_every_rank(history, folder):
-    with pytest.raises(mf.InputError, match=r"\.pvd or \.bp"):
+    with pytest.raises(mf.InputError, match=r"\.xdmf or \.bp"):
         mf.write(history.solution, folder / "flow.txt")
+    (folder / "mesh.h5").touch()
+    with pytest.raises(mf.InputError, match=r"would replace 'mesh\.h5'"):
+        mf.write(history.solution, folder / "mesh.xdmf")
     (folder / "file").touch()
     with pytest.raises(OSError, match="file"):
         mf.write(history.solution, folder / "file" / "flow.pvd")
@@ -198,6 +233,32 @@ def test_pictures(history, folder):
         assert len(figure.axes) == panels if WORLD.rank == 0 else figure is None
     with pytest.raises(mf.InputError, match="unknown field 'speed'"):
         mf.plot(history, folder / "no.png", fields=["speed"])
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(("dim", "method"), [(2, "hdg"), (2, "taylor-hood"), (3, "taylor-hood")])
+def test_the_shear_stress_of_a_channel_lies_on_its_walls(folder, dim, method):
+    """A drop of 8 along a gap and a length of 1 shears both walls by 4."""
+    name = "wall_shear_stress"
+    domain = unit(dim, 2).with_boundary("walls", lambda x: abs(x[1] - 0.5) > 0.499)
+    boundary = {"left": mf.Pressure(8), "right": mf.Pressure(0), "walls": mf.Velocity()}
+    boundary |= {"*": mf.Slip()} if dim == 3 else {}
+    solution = mf.solve(mf.Flow(viscosity=1, density=0, boundary=boundary), domain, method=method)
+    x = inner_points(dim)
+    x[:, 1] = x[:, 1].round()
+    paths = [folder / f"flow.{ending}" for ending in ("pvd", "vtu", "xdmf", "bp")]
+    for path in paths:
+        mf.write(solution, path)
+    for found in read_back(dict.fromkeys(paths, x)):
+        assert found[name] == pytest.approx(4, rel=1e-3)  # VTK blurs the facets by that much.
+    figure = mf.plot(solution, folder / "walls.png", fields=name)
+    if WORLD.rank == 0:
+        [tiles] = figure.axes[0].collections
+        assert np.asarray(tiles.get_array()) == pytest.approx(4)
+        corners = np.array([path.vertices[:dim] for path in tiles.get_paths()])
+        # In 3D both walls are seen at angles of 30 and 25 degrees.
+        seen = 1 if dim == 2 else np.cos(np.radians(30)) * np.cos(np.radians(25))
+        assert geometry.volumes(corners).sum() == pytest.approx(2 * seen)
 
 
 @pytest.mark.parallel

@@ -163,6 +163,19 @@ def test_groups_survive_refinement_checkpoints_and_files(folder):
         assert np.array_equal(np.vstack(copy._outlines()), np.vstack(fine._outlines()))
 
 
+def test_a_name_that_xml_cannot_hold_survives_a_file(folder):
+    names = ["in\x01let 5%", "in\x02let 5%"]
+    mesh = mf.PolygonMesh.rectangle(1, 1)
+    for axis, name in enumerate(names):
+        mesh = mesh.with_boundary(name, lambda x, axis=axis: x[axis] == 0)
+    mesh.write(folder / "mesh.vtu")
+    assert mf.read_mesh(folder / "mesh.vtu", polygons=True).parts == mesh.parts
+    reader = pytest.importorskip("vtkmodules.vtkIOXML").vtkXMLUnstructuredGridReader()
+    reader.SetFileName(str(folder / "mesh.vtu"))
+    reader.Update()
+    assert reader.GetOutput().GetNumberOfPoints() == 4
+
+
 def test_the_stored_layout():
     """Checkpoints of earlier releases hold these arrays."""
     stored = {

@@ -43,7 +43,7 @@ def test_any_numbering_and_orientation_give_the_same_domain(tmp_path_factory, na
     "resave",
     [
         lambda text: text.replace(b"\n", b"\r\n"),
-        lambda text: text.replace(b"\n", b" \t\n\n").rstrip(),
+        lambda text: text.replace(b"\n", b" \t\n\n"),
         lambda text: codecs.BOM_UTF8 + text,
         lambda text: text.decode().encode("utf-16"),
         lambda text: text.replace(b"0.5", b"5.0D-01"),
@@ -135,12 +135,55 @@ def test_a_line_that_the_mesh_does_not_follow_is_reported(folder, line):
         assert_is_sample(mf.read_mesh(put(folder / "a.msh", gmsh(mesh, "2.2"))))
 
 
-def test_second_order_cells_become_straight(folder):
+def test_only_curves_that_are_lost_are_warned_of(folder):
     points = np.array([(0, 0), (1, 0), (0, 1), (0.5, 0), (0.7, 0.7), (0, 0.5)])
     mesh = Sample(points, [("triangle6", [range(6)], (1,)), ("line3", [(1, 2, 4)], (2,))])
-    with pytest.warns(UserWarning, match="1 cells of higher order were made straight"):
-        domain = mf.read_mesh(put(folder / "a.msh", WRITERS["meshio22.msh"](mesh)))
+    path = put(folder / "a.msh", WRITERS["meshio22.msh"](mesh))
+    domain = mf.read_mesh(path)
     assert (domain.measure(1), domain.measure(2)) == pytest.approx((0.5, 2**0.5))
+    assert bulges(path) == pytest.approx(np.array([(0.2, 0.2)]))
+    with pytest.warns(UserWarning, match="curved edges were made straight"):
+        mf.read_mesh(path, polygons=True)
+    cubic = Sample(np.vstack([points, np.ones((4, 2))]), [("triangle10", [range(10)], (1,))])
+    with pytest.warns(UserWarning, match="1 cells of higher order were made straight"):
+        mf.read_mesh(put(path, WRITERS["meshio22.msh"](cubic)))
+
+
+def bulges(path):
+    return read_raw(path)[0].shifts.values
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+@pytest.mark.parametrize("name", ["a.bdf", "a.inp"])
+def test_rounded_coordinates_bend_no_edge(folder, dim, name):
+    """Nastran has eight columns, of which a sign takes one. C prints six digits by default."""
+    corners = (np.eye(4, 3, -1) / 70 + np.array([-1 / 3, 1 / 7, 0]))[: dim + 1]
+    edges = [(0, 1), (1, 2), (2, 0), (0, 3), (1, 3), (2, 3)][: 3 * dim - 3]
+    points = np.vstack([corners, corners[edges,].mean(axis=1)])
+    points[-1, 0] -= 1e-4
+    nodes = [str(i + 1) for i in range(len(points))]
+    if name == "a.bdf":
+        rows = [",".join(f"{c:f}"[:8] for c in x) for x in points]
+        lines = [f"GRID,{i},,{row}" for i, row in zip(nodes, rows, strict=True)]
+        lines += [",".join(["CTRIA6" if dim == 2 else "CTETRA", "1,1", *nodes]), "ENDDATA"]
+    else:
+        rows = [",".join(f"{c:g}" for c in x) for x in points]
+        lines = ["*NODE", *(f"{i},{row}" for i, row in zip(nodes, rows, strict=True))]
+        lines += [f"*ELEMENT, TYPE={'CPS6' if dim == 2 else 'C3D10'}", ",".join(["1", *nodes])]
+    path = put(folder / name, "\n".join([*lines, ""]).encode())
+    assert bulges(path) == pytest.approx(-1e-4 * np.eye(1, dim), abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("card", "bulge"),
+    [(b"CTRIA6,1,1,1,2,3,5", (0, -0.1)), (b"CTETRA,1,1,2,3,1,4,,\n,5", (0, -0.1, 0))],
+)
+def test_a_nastran_cell_may_lack_some_nodes_of_its_edges(folder, card, bulge):
+    points = b"GRID,1\nGRID,2,,1.\nGRID,3,,0.,1.\nGRID,4,,0.,0.,1.\nGRID,5,,.5,-.1\n"
+    path = put(folder / "a.bdf", points + card + b"\nENDDATA\n")
+    assert bulges(path) == pytest.approx(np.array([bulge]))
+    with pytest.warns(UserWarning, match="1 elements have nodes on some edges only"):
+        mf.read_mesh(path)
 
 
 @pytest.mark.parametrize("turn", range(4))
@@ -242,8 +285,40 @@ def test_facets_from_a_second_file(folder, dim, name, seed):
     put(folder / name, by_meshio(replace(sides, points=sides.points + 0.01)))
     with pytest.raises(mf.InputError, match=f"{name}': its point .* is not one of the mesh"):
         mf.read_mesh(cells, facets=folder / name)
-    with pytest.raises(mf.InputError, match="no labelled"):
+    with pytest.raises(mf.InputError, match=r"no (lines|faces): facets= takes"):
         mf.read_mesh(cells, facets=cells)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("dim", [2, 3])
+def test_one_file_for_each_part(folder, dim):
+    mesh = sample(dim, seed=1)
+    cells = put(folder / "a.vtu", by_meshio(replace(mesh, blocks=mesh.blocks[:2])))
+    kind, rows, _ = mesh.blocks[2]
+    numbered = {"GlobalElementID": [np.arange(len(rows))]}
+    inlet = put(
+        folder / "inlet.vtu", meshio.Mesh(mesh.padded, [(kind, rows)], cell_data=numbered).write
+    )
+    screen = put(folder / "screen.vtk", by_meshio(replace(mesh, blocks=mesh.blocks[3:])))
+    both = put(folder / "both.msh", gmsh(replace(mesh, blocks=mesh.blocks[2:]), "4.1"))
+    for facets, parts, labels in (
+        (inlet, {"inlet": 1}, [1]),
+        (iter([screen, inlet]), {"screen": 1, "inlet": 1}, [7, 8]),
+        ({"in": inlet, "all": both}, {"in": 1, "all": 2}, [1, 2]),
+        ([screen, both], {"inlet": 1, "<a> & b": 1, "screen": 1}, [1, 7, 8]),
+    ):
+        domain = mf.read_mesh(cells, facets=facets)
+        assert {part: domain.measure(part) for part in domain.parts} == pytest.approx(parts)
+        assert [label for d, label in groups(domain) if d < dim] == labels
+    for facets, message in ([], "no file"), ({1: inlet}, "names of parts"), ([inlet, 1], "a path"):
+        with pytest.raises(mf.InputError, match=message):
+            mf.read_mesh(cells, facets=facets)
+
+
+def test_a_number_that_stands_for_no_data_is_warned_of(folder):
+    path = put(folder / "a.msh", gmsh(sample(2), "4.1", data={"k": [1.0, 1e30]}))
+    with pytest.warns(UserWarning, match=r"'k' holds 1e\+30 in 4 of"):
+        mf.read_mesh(path)
 
 
 def test_names_are_not_given_to_elementary_labels_in_converted_files(folder):

@@ -11,7 +11,7 @@ from support import STOKESLET, WORLD, coarse_for_the_drag, unit, warns
 
 import mixedflows as mf
 from mixedflows.fem import forms
-from mixedflows.parallel import total
+from mixedflows.runtime.parallel import total
 from mixedflows.solution import discretize
 from mixedflows.solvers import choice, forecast, petsc
 from mixedflows.solvers.assembled import Assembled

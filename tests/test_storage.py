@@ -89,8 +89,8 @@ def test_version_1_opens(folder):
 
 
 def test_a_later_version_is_refused(folder):
-    with pytest.raises(mf.InputError, match=r"format version 2.*upgrade"):
-        mf.read_mesh(stored(folder, 2))
+    with pytest.raises(mf.InputError, match=r"format version 3.*upgrade"):
+        mf.read_mesh(stored(folder, 3))
 
 
 @pytest.mark.parallel
@@ -150,7 +150,8 @@ def test_a_pickled_domain_keeps_its_numbering_groups_and_data(folder, dim):
 
 
 def test_shapes_and_polygons_pickle():
-    sagging = mf.rectangle(1, 1, lower=(0, 0.25)).with_shape("bottom", flattened)
+    with pytest.warns(UserWarning, match="lies 0.25 from"):
+        sagging = mf.rectangle(1, 1, lower=(0, 0.25)).with_shape("bottom", flattened)
     assert pickle.loads(pickle.dumps(sagging)).refine().measure() == pytest.approx(1)
     mesh = POLYGONS(3, 2, family="voronoi").with_region("r", lambda x: x[0] < 0.5).refine([0])
     back = pickle.loads(pickle.dumps(mesh))

@@ -2,20 +2,24 @@
 
 from mpi4py import MPI
 
+import basix.ufl
 import flows
 import numpy as np
 import pytest
 import ufl
+from dolfinx import fem
 from round_problems import SLIP, annulus
-from support import WORLD
+from support import WORLD, unit
 
 import mixedflows as mf
+from mixedflows.fem import forms
 from mixedflows.fem.tabulated import assembly
-from mixedflows.parallel import maximum
+from mixedflows.fem.tabulated.tables import CellDofs
+from mixedflows.runtime.parallel import maximum
 from mixedflows.solution import discretize
 from mixedflows.solvers import petsc
 from mixedflows.solvers.assembled import Assembled
-from mixedflows.solvers.skeleton.condensation import Skeleton
+from mixedflows.solvers.skeleton.condensation import StaticCondensation
 from mixedflows.solvers.system import System
 
 OPEN = {"left": mf.Pressure(lambda x: ufl.sin(x[1])), "right": mf.Outlet(), **flows.WALL}
@@ -59,7 +63,7 @@ def test_residual_and_jacobian_are_those_of_the_compiled_forms(case, batch, monk
     assert system.tabulated
     rng = np.random.default_rng(WORLD.rank)
     system.state = rng.normal(size=system.size)
-    tabulated, compiled = Skeleton(system, penalize=True), Assembled(system)
+    tabulated, compiled = StaticCondensation(system, penalize=True), Assembled(system)
     system.state = rng.normal(size=system.size)
     tabulated.assemble()
     compiled.update()
@@ -72,3 +76,26 @@ def test_residual_and_jacobian_are_those_of_the_compiled_forms(case, batch, monk
     found = system.residual()
     system.tabulated = None
     assert agree(found, system.residual())
+
+
+@pytest.mark.parametrize("dim", [2, 3])
+def test_a_macro_element_is_left_to_the_compiler(dim):
+    mesh = unit(dim, 1).mesh
+    kinked = fem.Function(fem.functionspace(mesh, basix.ufl.element("iso", mesh.basix_cell(), 1)))
+    kinked.interpolate(lambda x: abs(x[0] - 0.5))
+    form = kinked.dx(0) ** 2 * ufl.dx(degree=2)
+    assert assembly.tabulate(form, CellDofs(mesh, ())) is None
+    assert forms.integrate(mesh, {"slopes": form})["slopes"] == pytest.approx(1)
+
+
+def test_a_quadrature_element_is_tabulated_on_its_own_rule_alone():
+    mesh = unit(2, 2).mesh
+    element = basix.ufl.quadrature_element(mesh.basix_cell(), (2,), degree=3)
+    values = fem.Function(fem.functionspace(mesh, element))
+    values.interpolate(lambda x: (x[0] ** 3, x[1]))
+    own, other = (
+        assembly.tabulate((values[0] + 2 * values[1]) * ufl.dx(degree=k), CellDofs(mesh, ()))
+        for k in (3, 5)
+    )
+    assert own.total() == pytest.approx(1 / 4 + 1)
+    assert other is None

@@ -168,6 +168,48 @@ def test_pieces_are_joined(folder):
             mf.read_mesh(path, merge_points=False)
 
 
+def prism(base, top):
+    sides = [(base[i - 1], base[i], top[i], top[i - 1]) for i in range(len(base))]
+    return [*sides[:1], top, *sides[1:], base]
+
+
+@pytest.mark.filterwarnings("ignore:.*were cut")
+@pytest.mark.parametrize("layout", ["xml", "old xml", 42, 51])
+def test_polyhedra(folder, layout):
+    """Over a plan of 3 by 2, a pentagonal prism beside two bricks, and a pyramid on that prism."""
+    plan = [(0, 0), (2, 0), (2, 1), (2, 2), (0, 2), (3, 0), (3, 1), (3, 2)]
+    points = [*((x, y, z) for z in (0, 1) for x, y in plan), (1, 1, 4)]
+    pentagon, brick = np.arange(5), np.array([1, 5, 6, 2])
+    roof = [8 + pentagon, *((8 + i, 8 + (i + 1) % 5, 16) for i in range(5))]
+    solids = [prism(pentagon, 8 + pentagon), prism(brick, 8 + brick), roof]
+    streams = [[len(s), *(i for face in s for i in (len(face), *face))] for s in solids]
+    cells = [(model.VTK_HEXAHEDRON, [2, 6, 7, 3, 10, 14, 15, 11]), (model.VTK_POLYGON, pentagon)]
+    data = grid(points, cells)
+    for stream in streams:
+        faces = core.vtkIdList()
+        for i in stream:
+            faces.InsertNextId(int(i))
+        data.InsertNextCell(model.VTK_POLYHEDRON, faces)
+    data.GetCellData().AddArray(array("rock", [1, 9, 2, 3, 4]))
+    if layout in {42, 51}:
+        writer = legacy.vtkUnstructuredGridWriter()
+        path = written(folder / "a.vtk", data, writer, ("SetFileVersion", layout))
+    else:
+        writer = xml.vtkXMLUnstructuredGridWriter()
+        path = written(folder / "a.vtu", data, writer, "SetDataModeToAscii")
+    if layout == "old xml":
+        ends = [-1, -1, *np.cumsum([*map(len, streams)])]
+        arrays = "".join(
+            f'<DataArray type="Int64" Name="{name}">{" ".join(map(str, values))}</DataArray>'
+            for name, values in (("faces", np.concatenate(streams)), ("faceoffsets", ends))
+        )
+        put(path, path.read_text().replace("</Cells>", f"{arrays}</Cells>").encode())
+    with pytest.warns(UserWarning, match="polyhedra were cut up about 3 new points"):
+        domain = mf.read_mesh(path)
+    assert [domain.measure(key) for key in (1, 2, 3, 4, 9)] == pytest.approx([1, 4, 1, 4, 4])
+    assert boundary_measure(domain) == pytest.approx(6 + 10 + 2 + 4 * 10**0.5)
+
+
 def test_what_cannot_be_read_is_not_called_damaged(folder):
     prism = grid(
         np.random.default_rng(0).random((10, 3)), [(model.VTK_PENTAGONAL_PRISM, range(10))]

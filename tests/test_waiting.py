@@ -7,7 +7,7 @@ import threading
 import pytest
 from support import WORLD
 
-from mixedflows.waiting import announced
+from mixedflows.runtime.waiting import announced
 
 
 @pytest.mark.parametrize(

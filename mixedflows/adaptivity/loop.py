@@ -1,38 +1,35 @@
-"""Solve, estimate, mark, refine."""
+"""The adaptive finite element loop: solve, estimate, mark, refine."""
 
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from os import PathLike
 
 import numpy as np
 
-from mixedflows.adaptivity.assessment import Assessor, ByBracket, ByEstimator, ByGoal
-from mixedflows.adaptivity.checkpoint import Checkpoint
-from mixedflows.adaptivity.history import History, Step
-from mixedflows.adaptivity.marking import Doerfler, Marking
-from mixedflows.adaptivity.memory import MemoryWatch
-from mixedflows.adaptivity.refining import next_scheme
-from mixedflows.adaptivity.stopping import Limits, shortfall
+from mixedflows.adaptivity.checkpoint import Checkpoint, preview
+from mixedflows.adaptivity.history import History, Step, summary
+from mixedflows.adaptivity.marking import DEFAULT, Marking
+from mixedflows.adaptivity.refining import Wanted, next_scheme
+from mixedflows.adaptivity.selection import Selection
+from mixedflows.adaptivity.stepping import Stepper
+from mixedflows.adaptivity.stopping import is_better, limits_by_goal, shortfall
+from mixedflows.discrete import curvature
+from mixedflows.discrete.scheme import Scheme
 from mixedflows.domain import mapping
 from mixedflows.domain.domain import Domain, record_of
 from mixedflows.domain.protocol import Refinable
 from mixedflows.domain.refinement import RoundOffError
-from mixedflows.exceptions import InputError, percent
+from mixedflows.exceptions import InputError, OutOfMemoryError, TooLargeError, percent
 from mixedflows.goals.definitions import Goal
-from mixedflows.guaranteed.brackets import warn_of_shapes
 from mixedflows.models.base import Exact, Model
-from mixedflows.models.registry import default_degree
-from mixedflows.parallel import total, warn
-from mixedflows.schemes import curvature
-from mixedflows.schemes.base import Scheme
+from mixedflows.models.registry import Request, default_degree
+from mixedflows.runtime.memory import MemoryWatch
+from mixedflows.runtime.parallel import total, warn
 from mixedflows.solution import (
     Solution,
     begin_at,
-    discretize,
-    errors,
     scheme_of,
-    solve_scheme,
     warn_of_accuracy,
 )
 from mixedflows.solvers.problem import Options
@@ -43,12 +40,12 @@ def adapt(
     domain: Refinable,
     *,
     degree: int | None = None,
-    goal: Goal | None = None,
-    tolerance: float | None = None,
-    absolute_tolerance: float | None = None,
+    goal: Goal | Mapping[str, Goal] | None = None,
+    tolerance: float | Mapping[str, float] | None = None,
+    absolute_tolerance: float | Mapping[str, float] | None = None,
     max_dofs: int | None = None,
     max_steps: int | None = None,
-    marking: Marking = Doerfler(0.5),  # noqa: B008
+    marking: Marking | None = None,
     estimator: str = "scaled",
     exact: Exact | None = None,
     checkpoint: str | PathLike | None = None,
@@ -67,15 +64,16 @@ def adapt(
         model: What flows.
         domain: The first mesh.
         degree: As for `solve`, but with a goal the default is at least 1.
-        goal: A number from `mixedflows.goals`, which `History.goal` then holds with its error. It
-            is computed at degree + 1, on the same mesh.
-        tolerance: Stop when the error is at most this share of the goal or, without one, of the
-            flow's energy norm: 0.01 asks for 1%.
-        absolute_tolerance: Stop when the error itself is at most this.
+        goal: A number from `mixedflows.goals`, which `History.goal` then holds with its error; or
+            a dict of such by name, for `History.goals`. In 2D it is computed at degree + 1.
+        tolerance: Stop when the error is at most this fraction of each goal or, without one, of
+            the flow's energy norm: 0.01 asks for 1%. For several goals, it may be a dict by name.
+        absolute_tolerance: Stop when the error itself is at most this. It may be such a dict too.
         max_dofs: Go to no mesh with more unknowns at that degree. The last step refines as much as
             fits. Infinity is no limit, as None is.
         max_steps: Solve on at most this many meshes, the first included.
-        marking: `Doerfler(fraction)`, `Maximum(fraction)` or `Uniform()`.
+        marking: `Doerfler(fraction)`, `Maximum(fraction)` or `Uniform()`. Default: for a goal
+            with a tolerance, as many levels at once as it seems to need; else `Doerfler(0.5)`.
         estimator: As for `estimate`. With a goal, "guaranteed" makes its bar a proved bound, as
             `bounds` gives it, on straight cells and at the degree itself.
         exact: A known solution, whose errors are recorded at each step.
@@ -88,152 +86,164 @@ def adapt(
         verbose: Print one line a step, from rank 0.
     """
     max_dofs = None if max_dofs == np.inf else max_dofs
-    limits = Limits(tolerance, absolute_tolerance, max_dofs, max_steps)
-    if tolerance is not None and tolerance >= 1 and estimator in {"scaled", "guaranteed"}:
-        raise InputError(f"tolerance is a share of the flow: {tolerance}% is {tolerance / 100:g}")
+    names = list(goal) if isinstance(goal, Mapping) else None
+    limits = limits_by_goal(names, tolerance, absolute_tolerance, max_dofs, max_steps)
+    largest = max(own.tolerance or 0 for own in limits.values())
+    if largest >= 1 and estimator in {"scaled", "guaranteed"}:
+        raise InputError(f"tolerance is a share of the flow: {largest}% is {largest / 100:g}")
     options = Options(solver, {} if petsc_options is None else petsc_options)
-    if not isinstance(marking, Marking):
+    if not isinstance(marking, Marking | None):
         raise InputError(f"marking must be Doerfler(), Maximum() or Uniform(), not {marking!r}")
     chose_straight = curved is False
     if goal is not None and isinstance(model, Model):
-        degree = max(1, default_degree(type(model), method)) if degree is None else degree
-        if curved is None and isinstance(degree, int):
+        least = max(1, default_degree(type(model), method)) if degree is None else degree
+        if curved is None and isinstance(least, int):
             curved = estimator != "guaranteed" and all(
-                curvature.can_curve(model, domain, k, method) for k in (degree, degree + 1)
+                curvature.can_curve(model, domain, k, method) for k in (least, least + 1)
             )
-
-    def set_up(mesh: Refinable, degree: int | None = degree) -> Scheme:
-        return discretize(model, mesh, degree, method, curved)
-
-    assessor = _assessor(goal, estimator, set_up, options)
-
-    def solved(scheme: Scheme, started: float, before: tuple[Step, ...] = ()) -> History:
-        return _step(solve_scheme(scheme, options), assessor, estimator, exact, started, before)
-
+    request = Request(
+        method,
+        degree,
+        goal=goal is not None,
+        inner_flux=_has_inner_flux(goal, domain),
+        guaranteed=estimator == "guaranteed",
+    )
+    domain, stored = preview(checkpoint, domain)
+    set_up = Selection(model, domain, request, curved, stored)
+    stepper = Stepper(goal, estimator, exact, set_up, options)
     started = time.perf_counter()
-    scheme: Scheme | None = set_up(domain)
-    assert scheme is not None
-    assessor.check(scheme)
-    curved, comm = curvature.is_wanted(model, domain, method, curved), domain.comm
+    scheme = set_up(domain)
+    stepper.check(scheme)
+    curved = curvature.is_wanted(model, domain, method, curved)
+    comm = domain.comm
     saved = None
     if checkpoint is not None:
-        saved = Checkpoint(checkpoint, scheme, estimator, marking, curved=curved, goal=bool(goal))
+        saved = Checkpoint(
+            checkpoint, scheme, estimator, marking or DEFAULT, curved=curved, goal=goal
+        )
     done = saved.steps if saved else ()
-    which, dofs = ("checkpoint's", done[-1].dofs) if done else ("first", scheme.dofs)
+    dofs = done[-1].dofs if done else scheme.dofs
     if max_dofs is not None and dofs > max_dofs:
+        which = "checkpoint's" if done else "first"
         raise InputError(f"the {which} mesh has {dofs} unknowns, above max_dofs={max_dofs}")
-    talk, memory = verbose and comm.rank == 0, MemoryWatch(comm)
+    talk = verbose and comm.rank == 0
+    memory = MemoryWatch(comm)
     begin_at(scheme, start)
-    history = solved(scheme, started)
+    history = stepper(scheme, started)
+    del scheme  # Only the best step and the last are kept.
+    best = history
     if saved and done:
-        history = _resume(saved, history, set_up, solved)
+        best, history = _resume(saved, history, set_up, stepper)
         if talk:
             print("resumed from the checkpoint")
 
-    best = history
+    reasons: dict[str, str | None] = {}  # Why each goal needs no further mesh, if it does not.
     try:
         while True:
-            if not (history.goal and best.goal and best.goal.error < history.goal.error):
-                best = history
+            best = best if is_better(best.steps[-1], history.steps[-1]) else history
             if saved and len(history.steps) > len(done):
-                saved.save(history)
+                saved.save(history, best)
             if talk:
                 print(_progress(history.steps), flush=True)
-            if reason := limits.reached(history):
+            by_goal = history._by_goal()
+            reasons = {name: limits[name].reached(own) for name, own in by_goal.items()}
+            unmet = [(own, limits[name]) for name, own in by_goal.items() if not reasons[name]]
+            if not unmet:
+                reason = next((r for r in reasons.values() if r and r != "tolerance"), "tolerance")
                 break
             started = time.perf_counter()
-            if (scheme := next_scheme(history, marking, set_up, max_dofs)) is None:
-                reason = "max_dofs"
+            coarse = scheme_of(history.solution)
+            fine = _affordable(coarse, Wanted.of(unmet), marking, set_up, max_dofs, memory)
+            if isinstance(fine, str):
+                reason = fine
                 break
-            if limits.open_ended and not memory.fits(history.solution.dofs, scheme.dofs):
-                reason = "memory"
-                break
-            history = solved(scheme, started, history.steps)
+            history = stepper(fine, started, history.steps)
     except RoundOffError as error:
         warn(comm, f"adapt stops early: {error}")
         reason = "round-off"
+    except (TooLargeError, OutOfMemoryError):
+        reason = "memory"
     except (Exception, KeyboardInterrupt) as error:
         error.history = history  # type: ignore[union-attr]
         error.add_note(f"The {len(history.steps)} finished steps are in this error's .history.")
         raise
 
     best = history if reason == "tolerance" else best
-    result = replace(best, steps=history.steps, stopped_by=reason)
-    warn_of_accuracy(result.solution)
-    if reason == "memory" or (goal and limits.has_tolerance and reason != "tolerance"):
-        warn(comm, shortfall(result, len(best.steps) - 1))
-    for message in limits.raster_warnings(result):
+    warn_of_accuracy(best.solution)
+    messages = [set_up.choice.caution] if set_up.choice.caution else []
+    for name, own in best._by_goal().items():
+        asked = reason == "memory" or (goal and limits[name].has_tolerance)
+        if asked and not limits[name].met(own.steps[-1]):
+            messages.append(shortfall(own, name, reasons[name] or reason, len(history.steps)))
+        messages += limits[name].advice(own)
+    if reason == "tolerance":
+        counted = getattr(best.estimate, "blind_spots", None) is not None
+        messages += curvature.polygon_warnings(domain, curved, counted)
+    last = scheme_of(best.solution)
+    messages += stepper.warnings(last)
+    if goal and estimator != "guaranteed" and not chose_straight:
+        messages += _unseen_geometry(last, curved)
+    for message in dict.fromkeys(messages):
         warn(comm, message)
-    for message in curvature.polygon_warnings(domain, curved) if reason == "tolerance" else ():
-        warn(comm, message)
-    if goal and estimator == "guaranteed":
-        warn_of_shapes(scheme_of(result.solution))
-    elif goal and not chose_straight:
-        for message in _unseen_geometry(scheme_of(result.solution), curved):
-            warn(comm, message)
-    return result
+    return replace(best, steps=history.steps, stopped_by=reason)
 
 
-def _assessor(
-    goal: Goal | None, estimator: str, set_up: Callable[[Refinable, int], Scheme], options: Options
-) -> Assessor:
-    if goal is None:
-        return ByEstimator(estimator)
-    if not isinstance(goal, Goal):
-        raise InputError(f"goal must come from mixedflows.goals, such as flux(part), not {goal!r}")
-    if estimator == "guaranteed":
-        return ByBracket(goal, options)
-    if estimator != "scaled":
-        raise InputError(f"a goal has an estimate of its own, and takes no estimator={estimator!r}")
-    return ByGoal(goal, set_up, options)
+def _affordable(
+    coarse: Scheme,
+    wanted: Wanted,
+    marking: Marking | None,
+    set_up: Selection,
+    max_dofs: float | None,
+    memory: MemoryWatch,
+) -> Scheme | str:
+    """Set up the next mesh's scheme, a smaller one if need be, or name the limit that bars it."""
+    limit = max_dofs or np.inf
+    reason = "max_dofs"
 
+    def leanest(mesh: Refinable) -> Scheme:
+        try:
+            return set_up(mesh)
+        except TooLargeError:
+            if set_up.outgrow(mesh):
+                return set_up(mesh)
+            raise
 
-def _step(
-    solution: Solution,
-    assessor: Assessor,
-    estimator: str,
-    exact: Exact | None,
-    started: float,
-    before: tuple[Step, ...],
-) -> History:
-    """Judge a solution, and add it to the record."""
-    found, goal = assessor(solution, before)
-    relative = found.relative if goal is None else _relative(goal.error, abs(goal.value))
-    seconds = solution.domain.comm.bcast(time.perf_counter() - started)
-    measured = {} if exact is None else errors(solution, exact)
-    error = None if goal else measured.get("total" if estimator == "paper" else "energy")
-    step = Step(
-        cells=solution.domain.num_cells,
-        dofs=solution.dofs,
-        estimate=found.total,
-        relative=relative,
-        errors=measured,
-        effectivity=error / found.total if error is not None and found.total else None,
-        newton_steps=solution.newton_steps,
-        seconds=seconds,
-        goal=goal,
-    )
-    return History((*before, step), solution, found, goal=goal)
-
-
-def _relative(error: float, size: float) -> float:
-    return error / size if size else (np.inf if error else 0.0)
+    while (fine := next_scheme(coarse, wanted, marking, leanest, limit)) is not None:
+        if memory.fits(coarse, fine):
+            return fine
+        if set_up.outgrow(fine.marked_mesh):
+            fine = set_up(fine.marked_mesh)
+            if memory.fits(coarse, fine):
+                fine.start_from(coarse)
+                return fine
+        limit = fine.dofs / 2
+        reason = "memory"
+        del fine
+        if limit < 1.5 * coarse.dofs:
+            break
+    return reason
 
 
 def _resume(
-    saved: Checkpoint,
-    history: History,
-    set_up: Callable[[Refinable], Scheme],
-    solved: Callable[[Scheme, float], History],
-) -> History:
-    """Go from the solution on the first mesh to that of a checkpoint's last step."""
-    saved.verify(0, history)
-    if len(saved.steps) > 1:
-        last = set_up(saved.last_mesh())
-        last.start_from(scheme_of(history.solution))
-        history = solved(last, time.perf_counter())
-        saved.verify(-1, history)
-    return replace(history, steps=saved.steps, goal=saved.steps[-1].goal)
+    saved: Checkpoint, first: History, set_up: Selection, stepper: Stepper
+) -> tuple[History, History]:
+    """Go from the solution on the first mesh to those of a checkpoint's best and last steps."""
+    best = last = saved.recalled(0, first)
+    for number in saved.stored:
+        set_up.recall(number)
+        scheme = set_up(saved.mesh(number))
+        scheme.start_from(scheme_of(last.solution))
+        last = saved.recalled(number, stepper(scheme, time.perf_counter()))
+        best = best if is_better(best.steps[-1], last.steps[-1]) else last
+    return best, last
+
+
+def _has_inner_flux(goal: object, domain: Refinable) -> bool:
+    """Tell whether any goal holds the flux through an inner part. Bad ones are refused later."""
+    goals = goal.values() if isinstance(goal, Mapping) else [goal]
+    parts = [part for own in goals if isinstance(own, Goal) for part in own._linear_parts()]
+    terms = [term for part in parts for _, term in part.terms]
+    return isinstance(domain, Domain) and any(term.is_inner_flux(domain) for term in terms)
 
 
 def _unseen_geometry(scheme: Scheme, curved: bool) -> Iterator[str]:
@@ -249,9 +259,10 @@ def _unseen_geometry(scheme: Scheme, curved: bool) -> Iterator[str]:
 
 
 def _progress(steps: tuple[Step, ...]) -> str:
-    number, step = len(steps) - 1, steps[-1]
-    found = f"estimate {step.estimate:.3e}" if step.goal is None else f"goal {step.goal}"
+    number = len(steps) - 1
+    step = steps[-1]
+    method = f" by {step.method}" if step.method else ""
     return (
-        f"step {number:2d}: {step.dofs:9,d} unknowns, {found} "
+        f"step {number:2d}: {step.dofs:9,d} unknowns{method}, {summary(step, step.estimate)} "
         f"({percent(step.relative)}), {step.seconds:.1f} s"
     )

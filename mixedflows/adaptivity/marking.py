@@ -1,4 +1,4 @@
-"""The choice of cells to refine."""
+"""Marking strategies: the bulk criterion of Dörfler (1996), and the maximum strategy."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mixedflows.exceptions import InputError
-from mixedflows.parallel import maximum, total
+from mixedflows.runtime.parallel import maximum, total
 
 TIE = 1 - 1e-8
 """Indicators this close count as equal, so that round-off does not break a symmetry."""
@@ -61,15 +61,27 @@ class Uniform(Marking):
         return np.ones(len(indicators), dtype=bool)
 
 
-def largest(comm: MPI.Comm, values: NDArray, weights: NDArray, share: float) -> NDArray[np.bool_]:
-    """Flag the largest values until their weights reach a share of all, by bisection."""
+DEFAULT = Doerfler(0.5)
+"""The marking of a run that was given none."""
+
+
+def largest(
+    comm: MPI.Comm, values: NDArray, weights: NDArray, fraction: float
+) -> NDArray[np.bool_]:
+    """Flag the largest values until their weights reach a fraction of all.
+
+    The threshold is found by bisection, so that no rank needs another's values.
+    """
     order = np.argsort(values)
-    ascending, above = values[order], np.append(np.cumsum(weights[order][::-1])[::-1], 0)
-    goal = share * total(comm, above[0])
-    low, high = 0.0, 2 * maximum(comm, values)
+    ascending = values[order]
+    # above[i] is the weight of the local values from ascending[i] on.
+    above = np.append(np.cumsum(weights[order][::-1])[::-1], 0)
+    wanted = fraction * total(comm, above[0])
+    low = 0.0
+    high = 2 * maximum(comm, values)
     for _ in range(80):
         middle = (low + high) / 2
-        if total(comm, above[np.searchsorted(ascending, middle)]) >= goal:
+        if total(comm, above[np.searchsorted(ascending, middle)]) >= wanted:
             low = middle
         else:
             high = middle

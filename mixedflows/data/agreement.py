@@ -6,47 +6,28 @@ The expression is evaluated here with NumPy, so the comparison compiles nothing.
 
 import warnings
 from collections.abc import Callable
-from typing import Any
 
 import basix
 import numpy as np
-from dolfinx import fem
 from dolfinx.mesh import Mesh
 from numpy.typing import NDArray
-from ufl import classes
-from ufl.algorithms import expand_derivatives, expand_indices
 
+from mixedflows.data.formula import Formula
 from mixedflows.data.functions import stack
 from mixedflows.domain.geometry import describe
 from mixedflows.domain.mapping import push_forward
 from mixedflows.exceptions import InputError
-from mixedflows.fem.forms import Expr
-from mixedflows.parallel import together
+from mixedflows.runtime.parallel import together
 
-ROUND_OFF = 1e-12
-"""Two readings agree if they differ by less than this share of the largest value."""
+LEAST_DIFFERENCE = 1e-12
+"""Two readings agree if they differ by less than this fraction of the largest value."""
 
 SINGLE_POINTS = 64
 """At how many points a function is tried that takes only one at a time."""
 
-_OPERATIONS: dict[type, Callable] = {
-    classes.Sum: np.add,
-    classes.Product: np.multiply,
-    classes.Division: np.divide,
-    classes.Power: np.power,
-    classes.Abs: np.abs,
-    classes.Conj: np.conj,
-    classes.Sqrt: np.sqrt,
-    classes.Exp: np.exp,
-    classes.Ln: np.log,
-    classes.Sin: np.sin,
-    classes.Cos: np.cos,
-    classes.Tanh: np.tanh,
-}
-
 
 def disagreement(
-    mesh: Mesh, where: NDArray, name: str, function: Callable, expression: Expr
+    mesh: Mesh, where: NDArray, name: str, function: Callable, formula: Formula
 ) -> str | None:
     """Name a midpoint where a function gives other numbers than UFL does, if any. Collective.
 
@@ -55,18 +36,19 @@ def disagreement(
         where: The cells, or the (cell, local facet) rows, on which the function is needed.
         name: What messages call the datum.
         function: The user's function.
-        expression: What it gave on UFL's x.
+        formula: What it gave on UFL's x.
 
     Raises:
         InputError: Neither reading can be trusted, since the function mixes its points.
     """
     with together(mesh.comm):
-        found = _compare(name, function, expression, mesh, where)
+        found = _compare(name, function, formula, mesh, where)
     return next(filter(None, mesh.comm.allgather(found)), None)
 
 
 def _midpoints(mesh: Mesh, where: NDArray) -> NDArray[np.float64]:
-    cell, d = mesh.basix_cell(), mesh.topology.dim
+    cell = mesh.basix_cell()
+    d = mesh.topology.dim
     vertices = basix.geometry(cell)
     if where.ndim == 1:
         return push_forward(mesh, where, vertices.mean(axis=0, keepdims=True))[:, 0, :d]
@@ -75,9 +57,10 @@ def _midpoints(mesh: Mesh, where: NDArray) -> NDArray[np.float64]:
 
 
 def _compare(
-    name: str, function: Callable, expression: Expr, mesh: Mesh, where: NDArray
+    name: str, function: Callable, formula: Formula, mesh: Mesh, where: NDArray
 ) -> str | None:
-    shape, found = expression.ufl_shape, None
+    shape = formula.shape
+    found = None
     # A few points come first, since UFL is slow to refuse a long array.
     if len(where) and _call(function, _midpoints(mesh, where[:5]).T, shape) is not None:
         points = _midpoints(mesh, where)
@@ -85,8 +68,9 @@ def _compare(
     if found is None:
         points = _midpoints(mesh, where[:: len(where) // SINGLE_POINTS + 1])
         found = _one_by_one(function, points, shape)
-    if found is None or (expected := _evaluate(expression, points)) is None:
+    if found is None:
         return None
+    expected = formula(points.T)
     bad = np.flatnonzero(_differ(found, expected))[:1]
     if not bad.size:
         return None
@@ -127,30 +111,5 @@ def _call(function: Callable, x: NDArray, shape: tuple[int, ...]) -> NDArray | N
 def _differ(found: NDArray, expected: NDArray) -> NDArray[np.bool_]:
     """Flag the points at which any component differs."""
     scale = np.abs(found[np.isfinite(found)]).max(initial=0)
-    close = np.isclose(found, expected, rtol=0, atol=ROUND_OFF * scale, equal_nan=True)
+    close = np.isclose(found, expected, rtol=0, atol=LEAST_DIFFERENCE * scale, equal_nan=True)
     return ~close.reshape(-1, close.shape[-1]).all(axis=0)
-
-
-def _evaluate(expression: Expr, points: NDArray) -> NDArray | None:
-    """Evaluate an expression of x, or return None if it holds what only UFL code can write."""
-
-    def value(node: Expr) -> Any:
-        if isinstance(node, classes.SpatialCoordinate):
-            return points.T
-        if isinstance(node, fem.Constant):
-            return node.value
-        if isinstance(node, classes.RealValue | classes.Zero):
-            return float(node)
-        if isinstance(node, classes.Indexed):
-            tensor, indices = node.ufl_operands
-            return value(tensor)[tuple(map(int, indices))]
-        return _OPERATIONS[type(node)](*map(value, node.ufl_operands))
-
-    result = np.empty((*expression.ufl_shape, len(points)))
-    try:
-        with np.errstate(all="ignore"):
-            for i in np.ndindex(expression.ufl_shape):
-                result[i] = value(expand_indices(expand_derivatives(expression[i])))
-    except KeyError:
-        return None
-    return result

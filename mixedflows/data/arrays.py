@@ -56,6 +56,7 @@ def batches(counts: NDArray, most: int = 200_000) -> Iterator[tuple[NDArray, NDA
     size = int(ends[-1]) if len(ends) else 0
     for start in range(0, size, most):
         pairs = np.arange(start, min(start + most, size))
+        # Pair number n belongs to the first i whose running count exceeds n.
         i = np.searchsorted(ends, pairs, side="right")
         yield i, pairs - (ends[i] - counts[i])
 

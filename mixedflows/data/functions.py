@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import basix
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -14,9 +15,12 @@ from ufl import classes
 from mixedflows.data.arrays import unmasked
 from mixedflows.domain import mapping
 from mixedflows.exceptions import InputError
-from mixedflows.fem import forms
+from mixedflows.fem import forms, renumbering, spaces
 from mixedflows.fem.forms import Expr
-from mixedflows.parallel import first_row, together
+from mixedflows.runtime.parallel import first_row, together, total
+
+EVALUATION_BATCH = 20_000
+"""How many cells a datum is evaluated in at a time, which bounds the memory for that."""
 
 
 def symbolic(mesh: Mesh, function: Callable) -> Expr | Exception:
@@ -73,7 +77,7 @@ def _lift_numbers(mesh: Mesh, expression: Expr) -> Expr:
     return lift(expression)
 
 
-class Numeric:
+class NumPyFunction:
     """A function written with NumPy, as for `Function.interpolate`, which is fitted cell by cell.
 
     It is sampled strictly inside cells, or inside boundary facets, so a jump along the mesh's
@@ -90,45 +94,74 @@ class Numeric:
     def __init__(
         self, mesh: Mesh, name: str, function: Callable, degree: int, not_symbolic: Exception
     ) -> None:
-        self.mesh, self.name, self.function = mesh, name, function
-        self.degree, self.not_symbolic = degree, not_symbolic
+        self.mesh = mesh
+        self.name = name
+        self.function = function
+        self.degree = degree
+        self.not_symbolic = not_symbolic
+
+    def __call__(self, x: NDArray) -> NDArray[np.float64]:
+        """Evaluate at the columns of x. The points are the last axis of the result."""
+        try:
+            return stack(self.function(x), x.shape[1])
+        except Exception as error:
+            raise InputError(
+                f"the function given for {self.name} fails both on UFL's x "
+                f"({self.not_symbolic!r}) and on NumPy points ({error!r})"
+            ) from error
 
     def in_cells(self, cells: NDArray, shapes: list[tuple[int, ...]], signed: bool) -> fem.Function:
         """Fit in some cells. With `signed`, a cell where the fit would undershoot is made flat."""
-        nodes = self._inner_points(self.mesh.basix_cell())
+        cell = self.mesh.basix_cell()
+        nodes = self._inner_points(cell)
+        batches = np.array_split(cells, 1 + len(cells) // EVALUATION_BATCH)
         with together(self.mesh.comm):
-            found = [self._evaluate(cells, nodes, shapes)] if len(cells) else []
+            found = [self._evaluate(cells[:1], nodes, shapes)] if len(cells) else []
         shape = first_row(self.mesh.comm, np.array([shapes.index(v.shape[2:]) for v in found]))
-        values = found[0] if found else np.zeros((0, len(nodes), *shapes[int(shape or 0)]))
-        space = forms.dg_space(self.mesh, self.degree, values.shape[2:], interior=True)
-        if signed and values.shape[2:] in {(), (self.mesh.geometry.dim,)}:
-            lattice = basix.create_lattice(
-                self.mesh.basix_cell(), 3 * self.degree, basix.LatticeType.equispaced, True
-            )
-            with np.errstate(invalid="ignore"):  # An infinite permeability is allowed.
-                lowest = np.einsum("pn,cn...->cp...", _tabulate(space, lattice), values).min(axis=1)
-            rough = ~(lowest >= values.min(axis=1) / 2) & (values.min(axis=1) >= 0)
-            values = np.where(rough[:, None], np.sort(values, axis=1)[:, [len(nodes) // 2]], values)
-        return self._function(space, cells, values)
+        shapes = [shapes[int(shape or 0)]]
+        fit = spaces.function(forms.dg_space(self.mesh, self.degree, shapes[0], interior=True))
+        table = _tabulate(fit.function_space, self._lattice(cell))
+        with together(self.mesh.comm):
+            for batch in batches if len(cells) else ():
+                values = self._evaluate(batch, nodes, shapes)
+                if signed and shapes[0] in {(), (self.mesh.geometry.dim,)}:
+                    values = _without_undershoot(values, values, table)
+                _assign(fit, batch, values)
+        fit.x.scatter_forward()
+        return fit
 
-    def on_sides(self, sides: NDArray, shapes: list[tuple[int, ...]]) -> fem.Function:
-        """Fit on some boundary facets, given as (cell, local facet) rows."""
-        d, cell = self.mesh.topology.dim, self.mesh.basix_cell()
-        inner = self._inner_points(basix.cell.subentity_types(cell)[d - 1][0])
-        barycentric = np.column_stack([1 - inner.sum(axis=1), inner])
-        nodes = barycentric @ basix.geometry(cell)[np.array(basix.topology(cell)[d - 1])]
+    def on_sides(self, sides: NDArray, shapes: list[tuple[int, ...]], signed: bool) -> fem.Function:
+        """Fit likewise on some boundary facets, given as (cell, local facet) rows."""
+        d = self.mesh.topology.dim
+        cell = self.mesh.basix_cell()
+        facet = basix.cell.subentity_types(cell)[d - 1][0]
+        corners = basix.geometry(cell)[np.array(basix.topology(cell)[d - 1])]
+        nodes = mapping.barycentric(self._inner_points(facet)) @ corners
+        lattice = mapping.barycentric(self._lattice(facet)) @ corners
         cells, position = np.unique(sides[:, 0], return_inverse=True)
         used = np.zeros((len(cells), d + 1), dtype=bool)
         used[position, sides[:, 1]] = True
-        space = forms.dg_space(self.mesh, self.degree, shapes[0])
-        values = np.zeros((len(cells), space.dofmap.list.shape[1], *shapes[0]))
+        variant = basix.LagrangeVariant.gll_warped
+        element = basix.ufl.element("DG", cell, self.degree, variant, shape=shapes[0] or None)
+        space = renumbering.supported_on(self.mesh, element, cells)
+        fit = fem.Function(space)
         with together(self.mesh.comm):
             for facets in np.unique(used, axis=0):
-                alike, points = (used == facets).all(axis=1), nodes[facets].reshape(-1, d)
-                fit = np.linalg.pinv(_tabulate(space, points), rtol=1e-10)
-                samples = self._evaluate(cells[alike], points, shapes[:1])
-                values[alike] = np.einsum("np,cp...->cn...", fit, samples)
-        return self._function(space, cells, values)
+                # Cells with the same local facets on the boundary have one least-squares fit.
+                alike = cells[(used == facets).all(axis=1)]
+                points = nodes[facets].reshape(-1, d)
+                inverse = np.linalg.pinv(_tabulate(space, points), rtol=1e-10)
+                samples = self._evaluate(alike, points, shapes[:1])
+                with np.errstate(invalid="ignore"):  # An infinite conductance is allowed.
+                    values = np.einsum("np,cp...->cn...", inverse, samples)
+                if signed:
+                    table = _tabulate(space, lattice[facets].reshape(-1, d))
+                    values = _without_undershoot(values, samples, table)
+                _assign(fit, alike, values)
+        return fit
+
+    def _lattice(self, cell: basix.CellType) -> NDArray:
+        return basix.create_lattice(cell, 3 * self.degree, basix.LatticeType.equispaced, True)
 
     def _inner_points(self, cell: basix.CellType) -> NDArray:
         variant = basix.LagrangeVariant.gl_centroid
@@ -137,21 +170,10 @@ class Numeric:
         )
         return element.points
 
-    def _function(self, space: fem.FunctionSpace, cells: NDArray, values: NDArray) -> fem.Function:
-        everywhere = np.zeros((len(space.dofmap.list), *values.shape[1:]))
-        everywhere[cells] = values
-        return forms.from_cell_values(space, everywhere)
-
     def _evaluate(self, cells: NDArray, nodes: NDArray, shapes: list[tuple[int, ...]]) -> NDArray:
         """Sample at reference nodes of some cells; return (cells, nodes, components...)."""
         x = mapping.push_forward(self.mesh, cells, nodes).reshape(-1, 3)
-        try:
-            values = stack(self.function(x.T), len(x))
-        except Exception as error:
-            raise InputError(
-                f"the function given for {self.name} fails both on UFL's x "
-                f"({self.not_symbolic!r}) and on NumPy points ({error!r})"
-            ) from error
+        values = self(x.T)
         if self._mixes_points(x, values):
             raise InputError(
                 f"the function given for {self.name} makes one value of all its points, which are "
@@ -170,6 +192,34 @@ class Numeric:
             return False
         repeats = np.array_equal(alone, again)
         return repeats and not np.allclose(alone, values[..., :1], atol=0)
+
+
+def with_infinities(fit: fem.Function) -> Expr:
+    """Express a scalar fit that is infinite in whole cells, where its basis would give NaN."""
+    mesh = fit.function_space.mesh
+    infinite = np.isposinf(fit.x.array)
+    if fit.ufl_shape or not total(mesh.comm, infinite):
+        return fit
+    finite = fit.copy()
+    finite.x.array[infinite] = 1
+    flags = fit.copy()
+    flags.x.array[:] = infinite
+    return ufl.conditional(ufl.gt(flags, 0.5), forms.constant(mesh, np.inf), finite)
+
+
+def _without_undershoot(fit: NDArray, samples: NDArray, table: NDArray) -> NDArray[np.float64]:
+    """Replace by its median each cell's fit that falls below half of its least sample."""
+    with np.errstate(invalid="ignore"):  # An infinite permeability is allowed.
+        lowest = np.tensordot(fit, table, (1, 1)).min(axis=-1)
+    least = samples.min(axis=1)
+    rough = ~(lowest >= least / 2) & (least >= 0)
+    return np.where(rough[:, None], np.sort(samples, axis=1)[:, [samples.shape[1] // 2]], fit)
+
+
+def _assign(function: fem.Function, cells: NDArray, values: NDArray) -> None:
+    dofmap = function.function_space.dofmap
+    nodes = dofmap.list[cells]
+    function.x.array.reshape(-1, dofmap.bs)[nodes] = values.reshape(*nodes.shape, dofmap.bs)
 
 
 def require_shape(name: str, shape: tuple[int, ...], shapes: list[tuple[int, ...]]) -> None:

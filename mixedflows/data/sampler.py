@@ -12,16 +12,26 @@ from numpy.typing import NDArray
 
 from mixedflows.data.agreement import disagreement
 from mixedflows.data.arrays import PACKINGS, packed_lengths, unpack
-from mixedflows.data.functions import Numeric, require_shape, symbolic
-from mixedflows.data.grid import Grid, cells_under, centres, nearest_with_data, no_data
-from mixedflows.data.values import Data, Range, is_literal
+from mixedflows.data.formula import Formula
+from mixedflows.data.functions import (
+    EVALUATION_BATCH,
+    NumPyFunction,
+    require_shape,
+    symbolic,
+    with_infinities,
+)
+from mixedflows.data.grid import Grid, cells_under, centres, extruded, nearest_with_data, no_data
+from mixedflows.data.raster import Raster
+from mixedflows.data.roughness import SampledFunction
+from mixedflows.data.values import Data, Range, Role, is_literal, is_zero
 from mixedflows.domain import geometry
 from mixedflows.domain.domain import Domain, domain_of, record_of
 from mixedflows.exceptions import InputError, listing
 from mixedflows.fem import forms, jit
+from mixedflows.fem.coordinates import coordinates_of
 from mixedflows.fem.evaluation import transfer, values_at
 from mixedflows.fem.forms import Expr
-from mixedflows.parallel import fetch, first_row, together, total
+from mixedflows.runtime.parallel import fetch, first_row, together, total
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,30 +44,12 @@ class _Request:
     degree: int
     cells: NDArray
     sides: NDArray | None
+    role: Role
 
     def accepts(self, dim: int) -> list[tuple[int, ...]]:
         """List the shapes asked for, and the vectors that stand for a tensor among them."""
         packed = (dim, dim) in self.shapes and (dim,) not in self.shapes
         return [*self.shapes, *((n,) for n in packed_lengths(dim) if packed)]
-
-
-@dataclass(frozen=True, eq=False)
-class Raster:
-    """A `Grid` that a sampler has read.
-
-    Attributes:
-        name: What messages call the datum.
-        grid: The raster.
-        allowed: The values that the datum may take.
-        cells: The owned cells in which it is needed.
-        values: What each of them took.
-    """
-
-    name: str
-    grid: Grid
-    allowed: Range
-    cells: NDArray
-    values: NDArray
 
 
 class Sampler:
@@ -69,12 +61,23 @@ class Sampler:
 
     Attributes:
         rasters: Every `Grid` that has been read.
+        functions: Every function of x that has been read, and that NumPy can evaluate.
+        opaque: By name, the others: UFL that holds a `Function` or a measure of the mesh.
+        nonzero: By role, the data that are not plainly zero.
+        varying: The roles of those that are not plain numbers.
     """
 
     def __init__(self, domain: Domain, degree: int) -> None:
-        self.domain, self.mesh, self.degree = domain, domain.mesh, degree
+        self.domain = domain
+        self.coordinates = coordinates_of(domain)
+        self.mesh = domain.mesh
+        self.degree = degree
         self._cells = np.arange(geometry.owned(self.mesh, domain.dim), dtype=np.int32)
         self.rasters: list[Raster] = []
+        self.functions: list[SampledFunction] = []
+        self.opaque: dict[str, Expr] = {}
+        self.nonzero: dict[Role, Expr] = {}
+        self.varying: set[Role] = set()
         self._sampled: list[tuple[_Request, Expr]] = []
 
     def __call__(
@@ -86,6 +89,7 @@ class Sampler:
         *,
         sides: NDArray | None = None,
         degree: int | None = None,
+        role: Role = Role.OTHER,
     ) -> Expr:
         """Express a datum in UFL.
 
@@ -96,10 +100,15 @@ class Sampler:
             allowed: The values that it may take.
             sides: For a boundary value, its facets as (cell, local facet) rows.
             degree: Overrides the sampler's own.
+            role: What the datum is in the equations.
         """
         shapes = [(self.domain.dim,) * r for r in np.ravel(rank).tolist()]
-        request = _Request(name, shapes, allowed, degree or self.degree, self._cells, sides)
+        request = _Request(name, shapes, allowed, degree or self.degree, self._cells, sides, role)
         result = self._express(value, request)
+        if not is_literal(value):
+            self.varying.add(role)
+        if not is_zero(value):
+            self.nonzero[role] = result
         if allowed is Range.FINITE:  # Worth its cost only once something has come out as NaN.
             self._sampled.append((request, result))
         elif not is_literal(value):
@@ -159,11 +168,16 @@ class Sampler:
         return array
 
     def _grid(self, grid: Grid, request: _Request) -> fem.Function:
-        d, cells = self.domain.dim, request.cells
+        d = self.domain.dim
+        cells = request.cells
         if request.sides is not None:
             cells = np.intersect1d(cells, request.sides[:, 0])
+            if len(grid.lower) < d:  # A map, as of recharge on the top.
+                grid = extruded(grid, *self.domain.bounds[:, 2])
         found = self._under(grid, request.name, geometry.midpoints(self.mesh, d, cells)[:, :d])
-        self.rasters.append(Raster(request.name, grid, request.allowed, cells, found))
+        self.rasters.append(
+            Raster(request.name, grid, request.allowed, cells, found, request.role, self.mesh)
+        )
         if self._is_packed(found.shape[1:], request):
             found = unpack(found, d)
         values = np.zeros((len(self._cells), *found.shape[1:]))
@@ -172,7 +186,8 @@ class Sampler:
 
     def _under(self, grid: Grid, name: str, points: NDArray) -> NDArray[np.float64]:
         """Look up a raster's values. GIS leaves none in cells whose centres an outline misses."""
-        comm, empty = self.mesh.comm, no_data(grid)
+        comm = self.mesh.comm
+        empty = no_data(grid)
         with together(comm):
             cells = cells_under(grid, name, points)
         if total(comm, lacking := empty[*cells.T]):
@@ -198,22 +213,36 @@ class Sampler:
         return ufl.as_tensor(rows)
 
     def _callable(self, function: Callable, request: _Request) -> Expr:
-        sides, shapes = request.sides, request.accepts(self.domain.dim)
+        sides = request.sides
+        shapes = request.accepts(self.domain.dim)
         if sides is not None:
             sides = sides[np.isin(sides[:, 0], request.cells)]
+        where = request.cells if sides is None else sides
+
+        def note(evaluate: Callable, fit: fem.Function | None) -> None:
+            about = request.allowed, request.role, self.mesh, where
+            self.functions.append(SampledFunction(request.name, evaluate, fit, *about))
+
         expression = symbolic(self.mesh, function)
         if not isinstance(expression, Exception):
             why: str | None = f"it has the shape {expression.ufl_shape}"  # As from np.vstack.
             if expression.ufl_shape in shapes:
-                where = request.cells if sides is None else sides
-                why = disagreement(self.mesh, where, request.name, function, expression)
-            if why is None:
-                return expression
+                if (formula := Formula.of(expression)) is None:
+                    self.opaque[request.name] = expression
+                    return expression
+                if (why := disagreement(self.mesh, where, request.name, function, formula)) is None:
+                    if forms.varies(expression):
+                        note(formula, None)
+                    return expression
             expression = TypeError(why)
-        numeric = Numeric(self.mesh, request.name, function, request.degree, expression)
+        numeric = NumPyFunction(self.mesh, request.name, function, request.degree, expression)
+        signed = request.allowed is not Range.FINITE
         if sides is None:
-            return numeric.in_cells(request.cells, shapes, request.allowed != Range.FINITE)
-        return numeric.on_sides(sides, request.shapes)
+            fit = numeric.in_cells(request.cells, shapes, signed)
+        else:
+            fit = numeric.on_sides(sides, request.shapes, signed)
+        note(numeric, fit)
+        return with_infinities(fit) if request.allowed is Range.POSITIVE_OR_INFINITE else fit
 
     def _function(self, function: fem.Function, request: _Request) -> fem.Function:
         """Copy a function into a space that looks the same to the compiler on every mesh."""
@@ -228,9 +257,9 @@ class Sampler:
         if source.mesh.topology.dim != self.domain.dim:
             raise InputError(f"{request.name} is a Function on a mesh of another dimension")
         record = record_of(self.domain)
-        if record.straight is not None and not space.ufl_element().degree:
-            # The values of cells go with them as they are curved.
-            flat = Sampler(domain_of(record.straight), self.degree)._function(function, request)
+        if (before := record.opened or record.straight) and not space.ufl_element().degree:
+            # The values of cells go with them as they are curved, or glued.
+            flat = Sampler(domain_of(before), self.degree)._function(function, request)
             return forms.from_cell_values(space, forms.cell_values(flat))
         # Shapes move cells off their ancestors, and a resumed run could not tell which those were.
         ancestry = None if record.shapes or space.ufl_element().degree else record.ancestry
@@ -260,7 +289,8 @@ class Sampler:
         ]
         if len({piece.ufl_shape for piece in pieces}) > 1:
             pieces = [p if p.ufl_shape else p * ufl.Identity(self.domain.dim) for p in pieces]
-        result, entry = pieces[0], self.from_cells(entry_of_cell)
+        result = pieces[0]
+        entry = self.from_cells(entry_of_cell)
         for i, piece in enumerate(pieces[1:], start=1):
             result = ufl.conditional(ufl.gt(entry, i - 0.5), piece, result)
         return result
@@ -289,25 +319,30 @@ class Sampler:
 
     def _check(self, request: _Request, expression: Expr) -> None:
         """Refuse an expression that is out of range at a quadrature point."""
-        d, cell = self.domain.dim, self.mesh.basix_cell()
-        if request.sides is None:
-            entities, vertices = self._cells, geometry.corners(self.mesh, d, self._cells)
-        else:
-            entities, cell = request.sides, basix.cell.subentity_types(cell)[d - 1][0]
-            facets = geometry.cell_facets(self.mesh)[tuple(entities.T)]
-            vertices = geometry.corners(self.mesh, d - 1, facets)
+        d = self.domain.dim
+        cell = self.mesh.basix_cell()
+        entities = self._cells if request.sides is None else request.sides
+        if request.sides is not None:
+            cell = basix.cell.subentity_types(cell)[d - 1][0]
+        cells = entities if entities.ndim == 1 else entities[:, 0]
+        compiled = None
         if isinstance(expression, fem.Function) and expression.ufl_element().degree == 0:
-            values = forms.cell_values(expression)[
-                entities if entities.ndim == 1 else entities[:, 0]
-            ]
+            constants = forms.cell_values(expression)
         else:
             points, _ = basix.make_quadrature(cell, 6)
-            values = jit.compile_expression(self.mesh, expression, points).eval(self.mesh, entities)
-        per_entity = values.shape[1]
-        values = values.reshape(-1, *expression.ufl_shape)
-        bad = np.flatnonzero(request.allowed.violations(values))[:1]
-        place = first_row(self.mesh.comm, vertices[bad // per_entity].mean(axis=1))
+            compiled = jit.compile_expression(self.mesh, expression, points)
+        for batch in np.array_split(np.arange(len(cells)), 1 + len(cells) // EVALUATION_BATCH):
+            if compiled is None:
+                values = constants[cells[batch]]
+            else:
+                values = compiled.eval(self.mesh, entities[batch])
+            per_entity = values.shape[1]
+            values = values.reshape(-1, *expression.ufl_shape)
+            if (bad := np.flatnonzero(request.allowed.violations(values))[:1]).size:
+                break
+        culprit = entities[batch[bad // per_entity]]
+        if culprit.ndim == 2:
+            culprit = geometry.cell_facets(self.mesh)[*culprit.T]
         value = first_row(self.mesh.comm, values[bad])
-        if place is not None:
-            where = f" near {geometry.describe(place)}"
-            raise request.allowed.refusal(request.name, np.asarray(value), where)
+        if place := geometry.describe_first(self.mesh, d + 1 - entities.ndim, culprit):
+            raise request.allowed.refusal(request.name, np.asarray(value), f" near {place}")

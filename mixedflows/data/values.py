@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Mapping
 from dataclasses import dataclass
-from enum import Enum
+from enum import Enum, auto
 from typing import Any
 
 import numpy as np
@@ -50,7 +50,25 @@ class Range(Enum):
             demand = "symmetric and positive definite"
         elif value.shape == (6,) and self is not Range.FINITE:
             demand = "positive definite, as the components xx yy zz xy yz xz"
+        if name.startswith("permeability") and not value.any():
+            where += (
+                ". A solid is left out of the mesh: by domain.without(region), or by NaN in a "
+                "Grid and grid.domain()"
+            )
         return InputError(f"{name} must be {demand}, but is {value.tolist()}{where}")
+
+
+class Role(Enum):
+    """What a datum is in the equations. It decides how an error in the datum acts on the flow."""
+
+    VISCOSITY = auto()
+    PERMEABILITY = auto()
+    FORCE = auto()
+    SOURCE = auto()
+    EXACT = auto()
+    """Part of a known solution, and so of no equation."""
+
+    OTHER = auto()
 
 
 @dataclass(frozen=True)

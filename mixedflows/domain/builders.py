@@ -14,10 +14,11 @@ from numpy.typing import ArrayLike, NDArray
 from mixedflows.domain import bricks, checks, limits
 from mixedflows.domain.distribution import distribute
 from mixedflows.domain.domain import Domain, domain_of
+from mixedflows.domain.partitioning import partitioner
 from mixedflows.domain.points import merged, wants_slits
 from mixedflows.domain.record import Record
 from mixedflows.exceptions import InputError, check_integer, listing
-from mixedflows.parallel import together
+from mixedflows.runtime.parallel import together
 
 
 def rectangle(
@@ -46,7 +47,9 @@ def rectangle(
         raise InputError(f"unknown diagonal {diagonal!r}; choose from {listing(diagonals)}")
     counts, extent, lines = _axes((nx, ny), lower, upper)
     limits.check_cells((4 if diagonal == "crossed" else 2) * math.prod(counts), 2, comm)
-    mesh = dmesh.create_rectangle(comm, extent, counts, diagonal=diagonals[diagonal])
+    mesh = dmesh.create_rectangle(
+        comm, extent, counts, partitioner=partitioner(comm), diagonal=diagonals[diagonal]
+    )
     return _on_lines(mesh, extent, lines)
 
 
@@ -66,7 +69,8 @@ def box(
     """
     counts, extent, lines = _axes((nx, ny, nz), lower, upper)
     limits.check_cells(6 * math.prod(counts), 3, comm)
-    return _on_lines(dmesh.create_box(comm, list(extent), counts), extent, lines)
+    mesh = dmesh.create_box(comm, list(extent), counts, partitioner=partitioner(comm))
+    return _on_lines(mesh, extent, lines)
 
 
 def from_cells(
@@ -96,7 +100,8 @@ def from_cells(
 
 def _arrays(points: ArrayLike, cells: ArrayLike) -> tuple[NDArray, NDArray]:
     try:
-        x, rows = np.asarray(points, dtype=float), np.asarray(cells)
+        x = np.asarray(points, dtype=float)
+        rows = np.asarray(cells)
     except (TypeError, ValueError) as error:
         raise InputError(f"points and cells must be tables of numbers: {error}") from None
     if x.shape[1:] not in {(2,), (3,)} or rows.shape[1:] != (x.shape[1] + 1,):
@@ -136,7 +141,8 @@ def _axes(
         for i, x in lines.items():
             if lower[i] not in {0, x[0]} or upper[i] not in {1, x[-1]}:
                 raise InputError(f"lower and upper disagree with the lines along {'xyz'[i]}")
-            corners[0][i], corners[1][i] = x[0], x[-1]  # type: ignore[index]
+            corners[0][i] = x[0]  # type: ignore[index]
+            corners[1][i] = x[-1]  # type: ignore[index]
     extent = checked_extent(counts, *corners)
     return tuple(map(int, counts)), extent, lines
 
@@ -157,7 +163,9 @@ def _on_lines(mesh: dmesh.Mesh, extent: NDArray, lines: Mapping[int, NDArray]) -
     """Move the even lines of a new mesh onto those given, and name its sides."""
     x = mesh.geometry.x
     for axis, coordinates in lines.items():
-        share = (x[:, axis] - extent[0, axis]) / np.ptp(extent[:, axis])
-        number = np.round(2 * share * (len(coordinates) - 1)) / 2  # Crossed cells have centres.
+        fraction = (x[:, axis] - extent[0, axis]) / np.ptp(extent[:, axis])
+        # The number of each vertex's line. The centres of crossed cells lie halfway between two.
+        number = np.round(2 * fraction * (len(coordinates) - 1)) / 2
         x[:, axis] = np.interp(number, np.arange(len(coordinates)), coordinates)
-    return domain_of(replace(bricks.with_sides(Record.untagged(mesh), extent), connected=True))
+    record = bricks.with_sides(Record.untagged(mesh), extent)
+    return domain_of(replace(record, connected=True))

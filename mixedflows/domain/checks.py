@@ -1,4 +1,4 @@
-"""Whether simplices fit together. Every mesh that a user brings is checked here."""
+"""Whether simplices form a conforming mesh. Every mesh that a user brings is checked here."""
 
 from dataclasses import replace
 
@@ -11,10 +11,10 @@ from mixedflows.domain import geometry
 from mixedflows.domain.raw import row_keys
 from mixedflows.domain.record import Record
 from mixedflows.exceptions import InputError
-from mixedflows.parallel import synchronize, together, warn
+from mixedflows.runtime.parallel import synchronize, together, warn
 
 SEAM_WIDTH = 5e-4
-"""A gap is a seam if it is narrower than this share of the cell beside it."""
+"""A gap is a seam if it is narrower than this fraction of the cell beside it."""
 
 MERGE = (
     "Mesh the blocks together, or pass a distance as merge_points to join points that lie so "
@@ -27,10 +27,11 @@ def check_fit(points: NDArray, cells: NDArray) -> None:
 
     DOLFINx can corrupt its memory on such cells, so arrays are checked before it sees them.
     """
-    d, cells = points.shape[1], np.sort(cells, axis=1)
+    d = points.shape[1]
+    cells = np.sort(cells, axis=1)
     positive = np.empty(len(cells), dtype=bool)
     for start in range(0, len(cells), 2**15):  # In portions that stay in the processor's cache.
-        corners = points[cells[start : start + 2**15]]
+        corners = points.take(cells[start : start + 2**15], axis=0)
         if not np.isfinite(corners).all():
             raise InputError("a point of a cell has a coordinate that is NaN or infinite")
         if len(flat := corners[geometry.degenerate(corners)]):
@@ -50,9 +51,10 @@ def check_fit(points: NDArray, cells: NDArray) -> None:
 
 def check_wrapped(record: Record) -> Record:
     """Check a mesh that the user made with DOLFINx. Collective."""
-    mesh, d = record.mesh, record.mesh.topology.dim
+    mesh = record.mesh
+    d = mesh.topology.dim
     with together(mesh.comm):  # With their ghosts, the ranks see every pair of neighbours.
-        check_fit(mesh.geometry.x[:, :d], mesh.geometry.dofmaps[0][:, : d + 1])
+        check_fit(mesh.geometry.x[:, :d], geometry.cell_nodes(mesh)[:, : d + 1])
     return warn_of_seams(record, "Unless it is a slit, make the cells share their facets")
 
 
@@ -79,7 +81,8 @@ def warn_of_seams(record: Record, remedy: str = MERGE, name: str = "the mesh") -
 def _seam(record: Record) -> NDArray[np.float64]:
     """Return, on every rank, the midpoints of the boundary facets that face a cell."""
     mesh = record.mesh
-    d, comm = mesh.topology.dim, mesh.comm
+    d = mesh.topology.dim
+    comm = mesh.comm
     boundary = np.flatnonzero(record.exterior[: geometry.owned(mesh, d - 1)]).astype(np.int32)
     middles, steps = (np.concatenate(comm.allgather(x)) for x in _probes(mesh, boundary))
     cells = np.arange(geometry.owned(mesh, d), dtype=np.int32)
@@ -87,25 +90,27 @@ def _seam(record: Record) -> NDArray[np.float64]:
         on_boundary = np.zeros(len(mesh.geometry.x), dtype=bool)
         on_boundary[entities_to_geometry(mesh, d - 1, boundary)] = True
         on_boundary = synchronize(mesh.geometry.index_map(), on_boundary, add=True)
-        cells = cells[on_boundary[mesh.geometry.dofmaps[0][: len(cells)]].any(axis=1)]
+        cells = cells[on_boundary[geometry.cell_nodes(mesh)[: len(cells)]].any(axis=1)]
     covered = _covered(mesh, cells, middles + steps)
     return middles[np.unique(np.concatenate(comm.allgather(covered)))]
 
 
 def _probes(mesh: Mesh, facets: NDArray) -> tuple[NDArray, NDArray]:
     """Return the midpoints of boundary facets, and a short step out of the mesh from each."""
-    d, cells = mesh.topology.dim, geometry.facet_cells(mesh, facets)[:, 0]
+    d = mesh.topology.dim
+    cells = geometry.facet_cells(mesh, facets)[:, 0]
     middles = geometry.corners(mesh, d - 1, facets).mean(axis=1)
     normals = geometry.outward_area_vectors(mesh, facets, cells)
     areas = np.linalg.norm(normals, axis=1)
     heights = d * geometry.volumes(geometry.corners(mesh, d, cells)) / areas
     lengths = SEAM_WIDTH * np.minimum(heights, areas ** (1 / (d - 1)))
+    # A step that is lost in the round-off of the coordinates would end in the facet's own cell.
     resolved = lengths > 100 * np.spacing(np.abs(middles).max(axis=1))
     return middles[resolved], (normals * (lengths / areas)[:, None])[resolved]
 
 
 def _covered(mesh: Mesh, cells: NDArray, points: NDArray) -> NDArray[np.intp]:
-    """Return the numbers of the points that lie among the corners of any of some cells."""
+    """Return the numbers of the points that lie in any of some cells."""
     d = mesh.topology.dim
     tree = bb_tree(mesh, d, padding=0.0, entities=cells)
     candidates = compute_collisions_points(tree, np.pad(points, ((0, 0), (0, 3 - d))))
@@ -113,4 +118,5 @@ def _covered(mesh: Mesh, cells: NDArray, points: NDArray) -> NDArray[np.intp]:
     corners = geometry.corners(mesh, d, candidates.array)
     edges = (corners[:, 1:] - corners[:, :1]).transpose(0, 2, 1)
     weights = np.linalg.solve(edges, (points[numbers] - corners[:, 0])[..., None])[..., 0]
-    return numbers[np.minimum(weights.min(axis=1), 1 - weights.sum(axis=1)) > -1e-8]
+    least_barycentric = np.minimum(weights.min(axis=1), 1 - weights.sum(axis=1))
+    return numbers[least_barycentric > -1e-8]

@@ -11,11 +11,11 @@ from dolfinx import mesh as dmesh
 from numpy.typing import ArrayLike, NDArray
 
 from mixedflows.domain import geometry, quadratic
+from mixedflows.domain.partitioning import partitioner
 from mixedflows.domain.raw import RawMesh
-from mixedflows.domain.refinement import partitioner
 from mixedflows.domain.tags import Tags
 from mixedflows.exceptions import InputError
-from mixedflows.parallel import fetch
+from mixedflows.runtime.parallel import fetch
 
 
 def distribute(comm: MPI.Comm, points: ArrayLike, cells: ArrayLike) -> dmesh.Mesh:
@@ -25,13 +25,14 @@ def distribute(comm: MPI.Comm, points: ArrayLike, cells: ArrayLike) -> dmesh.Mes
     """
     d = comm.bcast(np.shape(points)[1] if comm.rank == 0 else None)
 
-    def share(rows: ArrayLike, width: int, dtype: type) -> NDArray:
+    def scatter(rows: ArrayLike, width: int, dtype: type) -> NDArray:
         held: NDArray = np.asarray(rows if comm.rank == 0 else np.empty((0, width)), dtype=dtype)
         wanted = np.array_split(np.arange(comm.bcast(len(held))), comm.size)[comm.rank]
         return fetch(comm, held, wanted)
 
     element = basix.ufl.element("P", "triangle" if d == 2 else "tetrahedron", 1, shape=(d,))
-    cells, points = share(cells, d + 1, np.int64), share(points, d, np.float64)
+    cells = scatter(cells, d + 1, np.int64)
+    points = scatter(points, d, np.float64)
     return dmesh.create_mesh(comm, cells, element, points, partitioner(comm))
 
 
@@ -43,7 +44,8 @@ def gather(
     shifts: NDArray | None,
 ) -> RawMesh:
     """Collect a mesh on rank 0. The other ranks get one without rows."""
-    d, nodes = mesh.topology.dim, mesh.geometry.index_map()
+    d = mesh.topology.dim
+    nodes = mesh.geometry.index_map()
     cells = slice(geometry.owned(mesh, d))
     facets = np.flatnonzero(parts.codes[: geometry.owned(mesh, d - 1)]).astype(np.int32)
     number = nodes.local_to_global(np.arange(len(mesh.geometry.x), dtype=np.int32))
@@ -51,7 +53,7 @@ def gather(
     def collect(rows: NDArray) -> NDArray:
         return np.concatenate(mesh.comm.gather(rows) or [rows[:0]])
 
-    vertices = collect(number[mesh.geometry.dofmaps[0][cells]])
+    vertices = collect(number[geometry.cell_nodes(mesh)[cells]])
     return RawMesh(
         collect(mesh.geometry.x[: nodes.size_local, :d]),
         vertices,
@@ -67,20 +69,18 @@ def in_input_order(raw: RawMesh, mesh: dmesh.Mesh) -> RawMesh:
     """Sort what was gathered from one rank as it was given, so that it is numbered alike again."""
     cells = np.argsort(mesh.topology.original_cell_index)
     points = np.argsort(mesh.geometry.input_global_indices)
-    number = np.argsort(points)
+    number = np.argsort(points)  # The inverse permutation.
     return replace(
-        raw,
+        raw.of_cells(cells),
         points=raw.points[points],
         cells=number[raw.cells[cells]],
-        regions=replace(raw.regions, codes=raw.regions.codes[cells]),
         facets=number[raw.facets],
-        cell_data={name: values[cells] for name, values in raw.cell_data.items()},
         shifts=raw.shifts and replace(raw.shifts, nodes=number[raw.shifts.nodes]),
     )
 
 
 def require_serial(comm: MPI.Comm, kind: str) -> None:
-    """Refuse to pickle a mesh of which this rank holds a share only."""
+    """Refuse to pickle a mesh of which this rank holds one partition only."""
     if comm.size > 1:
         raise InputError(
             f"a {kind} on {comm.size} ranks cannot be pickled; make it with comm=MPI.COMM_SELF, "

@@ -4,9 +4,10 @@ import copy
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
+from numbers import Real
 from os import PathLike
 from pathlib import Path
-from typing import Self
+from typing import Literal, Self
 
 from mpi4py import MPI
 
@@ -15,15 +16,25 @@ from dolfinx import fem
 from dolfinx.mesh import Mesh, MeshTags
 from numpy.typing import ArrayLike, NDArray
 
-from mixedflows.domain import checks, geometry, mapping, refinement, storage, wrapping
+from mixedflows.domain import (
+    checks,
+    cutting,
+    geometry,
+    mapping,
+    periodic,
+    revolution,
+    storage,
+    wrapping,
+)
 from mixedflows.domain.distribution import in_input_order, require_serial
 from mixedflows.domain.raw import RawMesh
 from mixedflows.domain.record import Record
 from mixedflows.domain.refinement import Projection
+from mixedflows.domain.shapes import check_shape
 from mixedflows.domain.summary import summarize
 from mixedflows.domain.tags import Key, Tags
 from mixedflows.exceptions import InputError, listing
-from mixedflows.parallel import maximum, synchronize, together, total
+from mixedflows.runtime.parallel import maximum, synchronize, together, total
 
 type Predicate = Callable[[NDArray[np.float64]], ArrayLike]
 """Flags points, with x[i] an array of their coordinates."""
@@ -50,7 +61,8 @@ class Domain:
         names: Mapping[str, int | tuple[int, int]] | None = None,
     ) -> None:
         record = checks.check_wrapped(Record.untagged(mesh))
-        d, names = mesh.topology.dim, names or {}
+        d = mesh.topology.dim
+        names = names or {}
         regions = wrapping.read_tags("region", mesh, d, cell_tags, names)
         parts = wrapping.read_tags("part", mesh, d - 1, facet_tags, names)
         for name, label in names.items():
@@ -61,7 +73,7 @@ class Domain:
     def _hold(self, record: Record) -> None:
         self._record = record
         # Measured now, so that one rank can print the domain without the others.
-        self._summary = summarize(record.mesh, record.regions, record.parts)
+        self._summary = summarize(record.mesh, record.regions, record.parts, record.symmetry.axis)
 
     def _with(self, record: Record) -> Self:
         """Copy the domain, with another record of the same mesh."""
@@ -93,7 +105,9 @@ class Domain:
     def bounds(self) -> NDArray[np.float64]:
         """The lower and the upper corner of the bounding box, as two rows."""
         axes = self.mesh.geometry.x.T[: self.dim]
-        return np.array([[s * maximum(self.comm, s * x) for x in axes] for s in (-1, 1)])
+        lower = [-maximum(self.comm, -x) for x in axes]
+        upper = [maximum(self.comm, x) for x in axes]
+        return np.array([lower, upper])
 
     @property
     def diameter(self) -> float:
@@ -136,18 +150,22 @@ class Domain:
     def measure(self, part: Key | None = None, *, dim: int | None = None) -> float:
         """Return the length, area or volume of a region, of a part or of the whole domain.
 
+        Of a revolved domain, it is the area or the volume that they sweep out.
+
         Args:
             part: A region or a part.
             dim: Its dimension. Needed only where a region and a part have the same label.
         """
         entities: NDArray
         if part is None:
-            dim, entities = self.dim, np.arange(len(self._record.regions.codes))
+            dim = self.dim
+            entities = np.arange(len(self._record.regions.codes))
         else:
             dim = self._dimension_of(part) if dim is None else dim
             entities = self.cells(part) if dim == self.dim else self.facets(part)
         entities = entities[entities < geometry.owned(self.mesh, dim)]
-        return total(self.comm, mapping.measures(self.mesh, dim, entities))
+        axis = self._record.symmetry.axis
+        return total(self.comm, mapping.measures(self.mesh, dim, entities, axis))
 
     def with_region(self, name: str, predicate: Predicate) -> Self:
         """Return the domain with one more region: the cells whose midpoints meet a predicate."""
@@ -163,7 +181,7 @@ class Domain:
         """Return the domain with one more part: the interior facets whose midpoints qualify."""
         return self._with_part(~self._record.exterior, name, predicate)
 
-    def with_shape(self, part: Key, projection: Projection) -> Self:
+    def with_shape(self, part: Key, projection: Projection | Literal["exact"]) -> Self:
         """Return the domain with a curved part, of the boundary or between regions.
 
         Refinement moves the part's vertices onto its shape, and curved cells follow it.
@@ -171,11 +189,92 @@ class Domain:
         Args:
             part: The part that is curved.
             projection: `sphere(...)`, `cylinder(...)`, or a function that maps points near the
-                curve or surface onto it, as `lambda x: x / np.hypot(x[0], x[1])`.
+                curve or surface onto it, as `lambda x: x / np.hypot(x[0], x[1])`. "exact" says
+                that the facets are the true wall, so that `adapt` does not take them for a curve;
+                the part may then be "*", for all walls.
         """
-        x = self.mesh.geometry.x[refinement.nodes_of(self.mesh, self.facets(part)), : self.dim]
-        refinement.project(self.comm, x, projection)  # Refuse a bad one now.
-        return self._with(replace(self._record, shapes={**self._record.shapes, part: projection}))
+        record = self._record
+        if not isinstance(projection, str):
+            check_shape(self.mesh, self.facets(part), projection, part)
+            shapes = {**record.shapes, part: projection}
+            return self._with(replace(record, shapes=shapes, exact=record.exact - {part}))
+        if projection != "exact":
+            raise InputError(f"a shape must be a function or 'exact', not {projection!r}")
+        if part != "*":
+            record.parts.codes_of(part)  # Refuses an unknown one.
+        shapes = {key: shape for key, shape in record.shapes.items() if key != part}
+        return self._with(replace(record, shapes=shapes, exact=record.exact | {part}))
+
+    def revolved(self, about: Literal["x", "y"]) -> Self:
+        """Return the plane domain as the section of a body of revolution, for flow without swirl.
+
+        Facets on the axis take no condition. Fluxes, forces, means and volumes are those of the
+        whole body.
+
+        Args:
+            about: The axis. The other coordinate is the radius, and must not be negative.
+        """
+        axis = revolution.checked_axis(self.mesh, about)
+        symmetry = replace(self._record.symmetry, axis=axis)
+        symmetry.check()
+        symmetry.check()
+        return self._with(replace(self._record, symmetry=symmetry))
+
+    def with_periodic(self, *pairs: tuple[Key, Key]) -> "Domain":
+        """Return the domain in which what leaves by one part of each pair enters by the other.
+
+        The second part must be the first, translated, with the same facets. Neither takes a
+        condition. A mesh is refined until no cell spans half a period.
+        """
+        periods = [periodic.period_between(self._record, pair) for pair in pairs or [()]]
+        return domain_of(periodic.with_periods(self._record, periods))
+
+    def scaled(self, factor: float) -> "Domain":
+        """Return the domain with every coordinate multiplied, as by 1e-3 from mm to metres.
+
+        Shapes and curved cells are scaled too. Cell data keep their values.
+        """
+        if isinstance(factor, bool) or not (isinstance(factor, Real) and 0 < factor < np.inf):
+            raise InputError(f"the factor of scaled must be one positive number, not {factor!r}")
+        return domain_of(self._record.scaled(float(factor)))
+
+    def without(self, region: Key | tuple[Key, ...]) -> "Domain":
+        """Return the domain less a region or regions, such as a solid.
+
+        The wall that each leaves is a part with the region's name, or "region 2" for a region that
+        has only the label 2.
+        """
+        record = self._record
+        removed = record.regions.mask(region)
+        if not total(self.comm, ~removed):
+            raise InputError(f"without {region!r}, no cell is left")
+        cells = geometry.facet_cells(self.mesh, np.arange(len(record.exterior)))
+        between = removed[cells].sum(axis=1) == 1
+        layout = self.mesh.topology.index_map(self.dim - 1)
+        names = {label: name for name, label in record.regions.names.items()}
+        parts = record.parts
+        for key in region if isinstance(region, tuple) else (region,):
+            name = key if isinstance(key, str) else names.get(key, f"region {key}")
+            wall = synchronize(layout, between & record.regions.mask(key)[cells].any(axis=1))
+            if name in parts.keys:
+                parts = parts.with_group(self.comm, wall & ~parts.mask(name), parts.names[name])
+            else:
+                parts = parts.with_group(self.comm, wall, self._new_label(parts), name)
+        record = replace(record, parts=parts)
+        return domain_of(record.edited(lambda raw: raw.of_cells(~raw.regions.mask(region))))
+
+    def cut_along(self, part: Key | tuple[Key, ...]) -> "Domain":
+        """Return the domain with an inner part or parts made into a thin wall, such as a baffle.
+
+        Its two sides are then boundary. Both belong to the part, and take its condition.
+        """
+        for key in part if isinstance(part, tuple) and part else (part,):
+            if not total(self.comm, ~self._record.exterior[self.facets(key)]):
+                raise InputError(
+                    f"cannot cut along {key!r}: it is no inner part, having no facet between two "
+                    "cells; with_interface names such facets"
+                )
+        return domain_of(self._record.edited(lambda raw: cutting.cut(raw, part)))
 
     def refine(self, cells: ArrayLike | None = None) -> "Domain":
         """Return a finer domain, with the same regions and parts, balanced anew among the ranks.
@@ -208,7 +307,8 @@ class Domain:
     def _restored(self, arrays: Mapping[str, NDArray]) -> "Domain":
         with together(self.comm):
             raw = storage.from_arrays(arrays) if self.comm.rank == 0 else None
-        return domain_of(replace(Record.from_raw(self.comm, raw), shapes=self._record.shapes))
+        record = Record.from_raw(self.comm, raw)
+        return domain_of(replace(record, shapes=self._record.shapes, exact=self._record.exact))
 
     def __copy__(self) -> Self:
         new = object.__new__(type(self))
@@ -222,14 +322,19 @@ class Domain:
 
     def __reduce__(self) -> tuple[Callable, tuple]:
         require_serial(self.comm, "Domain")
-        return _unpickled, (in_input_order(self._record.to_raw(), self.mesh), self._record.shapes)
+        record = self._record
+        state = in_input_order(record.to_raw(), self.mesh), record.shapes
+        return _unpickled, (*state, record.exact) if record.exact else state
 
     def __repr__(self) -> str:
         kind = "triangles" if self.dim == 2 else "tetrahedra"
-        return f"<Domain of {self.num_cells} {kind}; regions {self.regions}; parts {self.parts}>"
+        groups = f"regions {self.regions}; parts {self.parts}"
+        symmetry = f"; {self._record.symmetry}" if self._record.symmetry else ""
+        return f"<Domain of {self.num_cells} {kind}; {groups}{symmetry}>"
 
     def __str__(self) -> str:
-        return self._summary
+        symmetry = self._record.symmetry
+        return f"{self._summary}\n{symmetry}" if symmetry else self._summary
 
     def _marked(self, cells: ArrayLike) -> NDArray:
         """Check the cells that a user marked, and return their indices."""
@@ -280,19 +385,23 @@ class Domain:
         members = synchronize(self.mesh.topology.index_map(dim), members)
         if not total(self.comm, members):
             raise InputError(f"the predicate of {name!r} holds at no midpoint: it would be empty")
-        label = 1 + max([0, *self._record.regions.labels, *self._record.parts.labels])
-        return tags.with_group(self.comm, members, label, name)
+        return tags.with_group(self.comm, members, self._new_label(self._record.parts), name)
+
+    def _new_label(self, parts: Tags) -> int:
+        return 1 + max([0, *self._record.regions.labels, *parts.labels, *parts.names.values()])
 
 
 def domain_of(record: Record) -> Domain:
-    """Present a record to the user. Collective."""
+    """Wrap a record in a `Domain`. Collective."""
     domain = Domain.__new__(Domain)
     domain._hold(record)
     return domain
 
 
-def _unpickled(raw: RawMesh, shapes: Mapping[Key, Projection]) -> Domain:
-    return domain_of(replace(Record.from_raw(MPI.COMM_SELF, raw), shapes=shapes))
+def _unpickled(
+    raw: RawMesh, shapes: Mapping[Key, Projection], exact: frozenset[Key] = frozenset()
+) -> Domain:
+    return domain_of(replace(Record.from_raw(MPI.COMM_SELF, raw), shapes=shapes, exact=exact))
 
 
 def record_of(domain: Domain) -> Record:

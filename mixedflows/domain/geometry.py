@@ -4,12 +4,19 @@ A curved cell counts here as the straight one on its vertices; `mapping` knows i
 """
 
 import math
+from collections.abc import Callable
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from dolfinx.mesh import Mesh, compute_midpoints, entities_to_geometry, exterior_facet_indices
 from numpy.typing import NDArray
 
-from mixedflows.parallel import first_row, synchronize
+from mixedflows.runtime.parallel import first_row, synchronize
+
+PORTION = 2**13
+"""The corners of so many cells stay in the processor's cache."""
+
+_cell_nodes: WeakKeyDictionary[Mesh, NDArray[np.int32]] = WeakKeyDictionary()
 
 
 def owned(mesh: Mesh, dim: int) -> int:
@@ -20,6 +27,14 @@ def owned(mesh: Mesh, dim: int) -> int:
 def local(mesh: Mesh, dim: int) -> int:
     """Count this rank's entities, ghosts included."""
     return owned(mesh, dim) + mesh.topology.index_map(dim).num_ghosts
+
+
+def cell_nodes(mesh: Mesh) -> NDArray[np.int32]:
+    """Return the nodes of each local cell. They are kept, since DOLFINx copies them every time."""
+    if mesh not in _cell_nodes:
+        _cell_nodes[mesh] = mesh.geometry.dofmaps[0]
+        _cell_nodes[mesh].flags.writeable = False
+    return _cell_nodes[mesh]
 
 
 def cell_facets(mesh: Mesh) -> NDArray[np.int32]:
@@ -38,6 +53,7 @@ def facet_cells(mesh: Mesh, facets: NDArray) -> NDArray[np.int32]:
     """Return the two cells at each facet; where there is one only, it stands twice."""
     d = mesh.topology.dim
     cells = mesh.topology.connectivity(d - 1, d)
+    # The first and the last entry of each facet's row in the adjacency list.
     ends = np.column_stack([cells.offsets[facets], cells.offsets[facets + 1] - 1])
     return cells.array[ends]
 
@@ -61,10 +77,17 @@ def exterior(mesh: Mesh) -> NDArray[np.bool_]:
 def corners(mesh: Mesh, dim: int, entities: NDArray | slice) -> NDArray[np.float64]:
     """Return the vertex coordinates of cells or facets, shaped (entities, dim + 1, d)."""
     if dim == mesh.topology.dim:
-        nodes = mesh.geometry.dofmaps[0][entities]
+        nodes = cell_nodes(mesh)[entities]
     else:
         nodes = entities_to_geometry(mesh, dim, np.asarray(entities, dtype=np.int32))
-    return mesh.geometry.x[:, : mesh.geometry.dim][nodes[:, : dim + 1]]
+    return mesh.geometry.x.take(nodes[:, : dim + 1], axis=0)[..., : mesh.geometry.dim]
+
+
+def over_cells(mesh: Mesh, function: Callable[[NDArray], NDArray], count: int) -> NDArray:
+    """Apply a function of the corners to the first `count` cells, a portion at a time."""
+    starts = range(0, count or 1, PORTION)
+    portions = (slice(start, min(start + PORTION, count)) for start in starts)
+    return np.concatenate([function(corners(mesh, mesh.topology.dim, p)) for p in portions])
 
 
 def midpoints(mesh: Mesh, dim: int, entities: NDArray) -> NDArray[np.float64]:

@@ -2,8 +2,8 @@
 
 from mpi4py import MPI
 
-from mixedflows.exceptions import InputError
-from mixedflows.limits import memory_of
+from mixedflows.exceptions import InputError, TooLargeError
+from mixedflows.runtime.limits import free_memory
 
 MOST_CELLS = 10**8
 """The simplices that one rank may hold. DOLFINx counts their edges and facets in 32 bits."""
@@ -21,7 +21,7 @@ BYTES_PER_POLYGON = 1000
 def check_cells(count: int, dim: int, comm: MPI.Comm = MPI.COMM_SELF) -> None:
     """Refuse more simplices than some ranks can hold. Collective."""
     if count > MOST_CELLS * comm.size:
-        raise InputError(
+        raise TooLargeError(
             f"a mesh of {count:,} cells is too large: the limit is {MOST_CELLS:,} a rank"
         )
     check_memory(BYTES_PER_CELL[dim] * count, f"a mesh of {count:,} cells", comm)
@@ -35,9 +35,9 @@ def check_polygons(count: int) -> None:
 
 
 def check_memory(size: int, what: str, comm: MPI.Comm = MPI.COMM_SELF) -> None:
-    """Refuse what needs more bytes than some ranks can have. Collective."""
-    if size > (memory := memory_of(comm)):
-        raise InputError(
+    """Refuse what needs more bytes than some ranks have left. Collective."""
+    if size > (memory := free_memory(comm)):
+        raise TooLargeError(
             f"{what} is too large: it needs over {size / 1e9:,.1f} GB of memory, "
-            f"and this run has {memory / 1e9:,.1f} GB"
+            f"and this run has {memory / 1e9:,.1f} GB left"
         )

@@ -1,4 +1,4 @@
-"""The connected pieces of a distributed mesh."""
+"""The pieces of a distributed mesh: the connected components of its dual graph."""
 
 import numpy as np
 from dolfinx.mesh import Mesh
@@ -7,17 +7,20 @@ from scipy.sparse import coo_array
 from scipy.sparse.csgraph import connected_components
 
 from mixedflows.domain import geometry
-from mixedflows.parallel import synchronize
+from mixedflows.runtime.parallel import synchronize
 
 
-def find_pieces(mesh: Mesh) -> tuple[int, NDArray[np.int32]]:
-    """Group the cells that are joined through facets. Collective.
+def find_pieces(mesh: Mesh, sealed: NDArray | None = None) -> tuple[int, NDArray[np.int32]]:
+    """Group the cells that are joined through facets, but for some sealed local ones. Collective.
 
     Returns:
         The number of pieces, and the piece of each local cell.
     """
-    d, comm = mesh.topology.dim, mesh.comm
+    d = mesh.topology.dim
+    comm = mesh.comm
     neighbours = geometry.facet_cells(mesh, np.arange(geometry.local(mesh, d - 1)))
+    if sealed is not None:
+        neighbours = np.delete(neighbours, sealed, axis=0)
     count, here = components(neighbours, geometry.local(mesh, d))
     counts = comm.allgather(count)
     here += sum(counts[: comm.rank])

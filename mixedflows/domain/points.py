@@ -7,8 +7,8 @@ from scipy.spatial import KDTree
 from mixedflows.domain.pieces import components
 from mixedflows.exceptions import InputError
 
-ROUND_OFF = 1e-11
-"""Lengths below this share of the mesh's size count as zero."""
+MERGING_RTOL = 1e-11
+"""Points count as one if they are closer than this fraction of the mesh's size."""
 
 
 def representatives(points: NDArray, reach: float) -> NDArray[np.intp]:
@@ -20,14 +20,15 @@ def representatives(points: NDArray, reach: float) -> NDArray[np.intp]:
     suspects = np.union1d(order[close], order[close + 1])
     pairs = KDTree(points[suspects]).query_pairs(reach, output_type="ndarray")
     _, site = components(suspects[pairs], len(points))
-    return np.unique(site, return_index=True)[1][site]
+    _, first = np.unique(site, return_index=True)
+    return first[site]
 
 
 def merging_reach(merge_points: bool | float, points: NDArray) -> float:
     """Return the distance within which a user's `merge_points` joins the points of a mesh."""
     size = float(np.ptp(points, axis=0).max())
     if not isinstance(merge_points, float | np.floating):
-        return ROUND_OFF * size
+        return MERGING_RTOL * size
     if not 0 < merge_points < size / 10:
         raise InputError(
             "merge_points must be True, False or a distance far below the size of the cells, "

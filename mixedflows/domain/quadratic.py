@@ -1,7 +1,7 @@
-"""The second-order cells of a mesh file, as shifts of the straight cells' points.
+"""Second-order cells, of a mesh file or of bent wall layers, as a P2 displacement: the shifts.
 
 The shifts are a continuous, piecewise quadratic field. A refinement of the straight mesh holds
-that field exactly, so no vertex has to move: the curved cells are always those of the file, cut up.
+that field exactly, so no vertex has to move: the curved cells are always the first ones, cut up.
 A `RawMesh` lists the shifts by node, and a `Record` holds them as (cells, nodes, d).
 """
 
@@ -14,22 +14,31 @@ from mixedflows.domain import geometry
 from mixedflows.domain.raw import Shifts, distinct
 
 FLAT = 1e-9
-"""A facet that bulges by less than this share of its diameter is flat."""
+"""A facet that bulges by less than this fraction of its diameter is flat."""
 
 
 def by_cell(shifts: Shifts, cells: NDArray) -> NDArray[np.float64]:
     """Look up the shifts of the nodes of cells, which are given by their vertices."""
-    wanted = cells[:, _ends(cells.shape[1] - 1)]
-    _, numbers = distinct(np.sort(np.concatenate([shifts.nodes, wanted.reshape(-1, 2)]), axis=1))
+    d = cells.shape[1] - 1
+    # Only a node whose two ends are both listed can be listed itself, and few are.
+    listed = np.isin(cells, shifts.nodes, kind="table")
+    rows, nodes = np.nonzero(listed[:, ends(d)].all(axis=2))
+    wanted = cells[rows[:, None], ends(d)[nodes]]
+    # Number the listed and the wanted nodes together, so that equal pairs get equal numbers.
+    pairs = np.concatenate([shifts.nodes, wanted])
+    _, numbers = distinct(np.sort(pairs, axis=1))
     values = np.zeros((len(numbers), shifts.values.shape[1]))
     values[numbers[: len(shifts.nodes)]] = shifts.values
-    return values[numbers[len(shifts.nodes) :].reshape(wanted.shape[:2])]
+    result = np.zeros((len(cells), len(ends(d)), d))
+    result[rows, nodes] = values[numbers[len(shifts.nodes) :]]
+    return result
 
 
 def by_node(values: NDArray, cells: NDArray) -> Shifts:
     """Undo `by_cell`."""
     moved = values.any(axis=2)
-    nodes = np.sort(cells[:, _ends(cells.shape[1] - 1)][moved], axis=1)
+    rows, positions = np.nonzero(moved)
+    nodes = np.sort(cells[rows[:, None], ends(cells.shape[1] - 1)[positions]], axis=1)
     first, _ = distinct(nodes)
     return Shifts(nodes[first], values[moved][first])
 
@@ -45,28 +54,31 @@ def at(values: NDArray, reference: NDArray) -> NDArray[np.float64]:
 
 def restricted(values: NDArray, parents: NDArray, children: NDArray) -> NDArray[np.float64]:
     """Turn the shifts of parents into those of their children, given the corners of both."""
-    moved, result = values.any(axis=(1, 2)), np.zeros_like(values)
+    moved = values.any(axis=(1, 2))
+    result = np.zeros_like(values)
     origin = parents[moved, :1]
     corners = (children[moved] - origin) @ np.linalg.inv(parents[moved, 1:] - origin)
     corners = np.round(2 * corners) / 2  # Each is a vertex of the parent, or a midpoint of two.
-    result[moved] = at(values[moved], corners[:, _ends(parents.shape[2])].mean(axis=2))
+    result[moved] = at(values[moved], corners[:, ends(parents.shape[2])].mean(axis=2))
     return result
 
 
 def pinned(values: NDArray, vertices: NDArray[np.bool_]) -> NDArray[np.float64]:
     """Take away the shifts of the flagged vertices of cells, and keep the bulges of the edges."""
     d = values.shape[2]
-    return values - (values[:, : d + 1] * vertices[..., None])[:, _ends(d)].mean(axis=2)
+    return values - (values[:, : d + 1] * vertices[..., None])[:, ends(d)].mean(axis=2)
 
 
 def curved_facets(mesh: Mesh, values: NDArray) -> NDArray[np.bool_]:
     """Flag the local facets that the shifts leave in no plane."""
-    d, cells = mesh.topology.dim, np.flatnonzero(values.any(axis=(1, 2)))
-    corners, ends = geometry.corners(mesh, d, cells), _ends(d)
-    nodes = (corners - corners[:, :1])[:, ends].mean(axis=2) + values[cells]
+    d = mesh.topology.dim
+    cells = np.flatnonzero(values.any(axis=(1, 2)))
+    corners = geometry.corners(mesh, d, cells)
+    pairs = ends(d)
+    nodes = (corners - corners[:, :1])[:, pairs].mean(axis=2) + values[cells]
     flags = np.zeros(geometry.local(mesh, d - 1), dtype=bool)
     for i, facets in enumerate(geometry.cell_facets(mesh)[cells].T):
-        own = nodes[:, (ends != i).all(axis=1)]
+        own = nodes[:, (pairs != i).all(axis=1)]  # Facet i has the nodes away from vertex i.
         normals = geometry.area_vectors(own[:, :d])
         heights = np.abs((own - own[:, :1]) @ normals[..., None]).max(axis=(1, 2))
         least = FLAT * geometry.diameters(own[:, :d]) * np.linalg.norm(normals, axis=1)
@@ -75,9 +87,9 @@ def curved_facets(mesh: Mesh, values: NDArray) -> NDArray[np.bool_]:
 
 
 def _cell(d: int) -> basix.CellType:
-    return basix.CellType.triangle if d == 2 else basix.CellType.tetrahedron
+    return (basix.CellType.interval, basix.CellType.triangle, basix.CellType.tetrahedron)[d - 1]
 
 
-def _ends(d: int) -> NDArray[np.intp]:
+def ends(d: int) -> NDArray[np.intp]:
     """List the nodes of a cell in Basix's order, each as the two vertices that it lies between."""
     return np.array([*((i, i) for i in range(d + 1)), *basix.topology(_cell(d))[1]])

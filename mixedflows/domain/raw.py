@@ -6,6 +6,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
+from mixedflows.domain.symmetry import Symmetry
 from mixedflows.domain.tags import Tags
 
 
@@ -38,6 +39,7 @@ class RawMesh:
         cell_data: Named values, with one row for each cell; NaN where the file gives none.
         notes: What was changed on the way from the file, for the user to be warned of.
         shifts: What curves the cells, if they are of second order.
+        symmetry: Its periods or its axis, if it has any.
     """
 
     points: NDArray[np.float64]
@@ -48,6 +50,7 @@ class RawMesh:
     cell_data: Mapping[str, NDArray[np.float64]] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     shifts: Shifts | None = None
+    symmetry: Symmetry | None = None
 
     @property
     def dim(self) -> int:
@@ -64,10 +67,21 @@ class RawMesh:
             replace(self.parts, codes=self.parts.codes[:0]),
             {name: values[:0] for name, values in self.cell_data.items()},
             shifts=self.shifts and Shifts(self.shifts.nodes[:0], self.shifts.values[:0]),
+            symmetry=self.symmetry,
+        )
+
+    def of_cells(self, rows: NDArray) -> "RawMesh":
+        """Return some of the cells. Points, facets and shifts that none of them uses may remain."""
+        return replace(
+            self,
+            cells=self.cells[rows],
+            regions=replace(self.regions, codes=self.regions.codes[rows]),
+            cell_data={name: values[rows] for name, values in self.cell_data.items()},
         )
 
     def part_codes(self, facets: NDArray) -> NDArray[np.int32]:
         """Look up the codes of facets, given by their corners in any order along the last axis."""
+        # Only a facet whose corners all lie on tagged facets can be one, and few do.
         tagged = np.zeros(len(self.points), dtype=bool)
         tagged[self.facets] = True
         candidates = tagged[facets].all(axis=-1)
@@ -84,6 +98,7 @@ def row_keys(rows: NDArray) -> NDArray[np.int64]:
 
     Sorting such keys is many times faster than `np.unique(rows, axis=0)`.
     """
+    # A row is read as the digits of one integer. Before that overflows, keys become their ranks.
     base = int(rows.max(initial=0)) + 2
     keys = np.zeros(len(rows), dtype=np.int64)
     for column in rows.T:
@@ -99,4 +114,6 @@ def distinct(rows: NDArray) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     _, first, numbers = np.unique(row_keys(rows), return_index=True, return_inverse=True)
     is_first = np.zeros(len(rows), dtype=bool)
     is_first[first] = True
-    return np.flatnonzero(is_first), (np.cumsum(is_first) - 1)[first][numbers]
+    # np.unique numbers the rows in sorted order. Renumber them in the order of appearance.
+    by_appearance = (np.cumsum(is_first) - 1)[first]
+    return np.flatnonzero(is_first), by_appearance[numbers]

@@ -1,13 +1,20 @@
-"""Ready-made shapes for `Domain.with_shape`."""
+"""Shapes for `Domain.with_shape`: ready-made ones, and how far a mesh lies from one."""
 
 from dataclasses import dataclass
+from itertools import product
 from numbers import Real
 
 import numpy as np
+from dolfinx.mesh import Mesh
 from numpy.typing import ArrayLike, NDArray
 
+from mixedflows.domain import geometry, refinement
 from mixedflows.domain.refinement import Projection
 from mixedflows.exceptions import InputError
+from mixedflows.runtime.parallel import total, warn
+
+MISFIT = 0.01
+"""A vertex is off its shape if it misses it by this fraction of the size of the part's facets."""
 
 
 def sphere(centre: ArrayLike, radius: float) -> Projection:
@@ -53,6 +60,49 @@ class _Round:
         with np.errstate(divide="ignore", invalid="ignore"):  # The caller refuses the centre.
             stretch = self.radius / np.linalg.norm(radial, axis=-1, keepdims=True) - 1
             return x + (stretch * radial).T
+
+
+@dataclass(frozen=True, eq=False)
+class Scaled:
+    """A shape with all its coordinates multiplied by a factor."""
+
+    shape: Projection
+    factor: float
+
+    def __call__(self, x: NDArray[np.float64]) -> NDArray[np.float64]:
+        """Project points onto it."""
+        return self.factor * np.ma.asarray(self.shape(x / self.factor), dtype=float)
+
+
+def check_shape(mesh: Mesh, facets: NDArray, shape: Projection, part: object) -> None:
+    """Refuse what is no projection, and warn of a shape that was not meshed. Collective.
+
+    Only the part's outermost vertices count. Others may lie on its chords, after a refinement.
+    """
+    d = mesh.topology.dim
+    comm = mesh.comm
+    x = mesh.geometry.x[refinement.nodes_of(mesh, facets), :d]
+    gaps = np.linalg.norm(refinement.project(comm, x, shape) - x, axis=1)
+    facets = facets[facets < geometry.owned(mesh, d - 1)]
+    if not (count := comm.allreduce(len(facets))):
+        return
+    size = total(comm, geometry.diameters(geometry.corners(mesh, d - 1, facets))) / count
+    # Skew directions, so that no straight stretch of the part is outermost as a whole.
+    skew = np.eye(d) + np.sqrt([[2, 3, 5], [7, 11, 13], [17, 19, 23]])[:d, :d] / 100
+    directions = np.array([v for v in product((-1, 0, 1), repeat=d) if any(v)]) @ skew
+    mine = (x @ directions.T).argmax(axis=0) if len(x) else []
+    x = np.concatenate(comm.allgather(x[mine]))
+    gaps = np.concatenate(comm.allgather(gaps[mine]))
+    outermost = (x @ directions.T).argmax(axis=0)
+    worst = outermost[gaps[outermost].argmax()]
+    if gaps[worst] > MISFIT * size:
+        warn(
+            comm,
+            f"the shape of {part!r} lies {gaps[worst]:.3g} from the part's vertex at "
+            f"{geometry.describe(x[worst])}, where its facets are about {size:.3g} long. The part "
+            "is moved onto the shape, so another body is solved than was meshed. Check the shape's "
+            "position, size and units; domain.scaled converts a mesh to other units",
+        )
 
 
 def _vector(name: str, value: ArrayLike, sizes: tuple[int, ...]) -> NDArray[np.float64]:

@@ -17,17 +17,23 @@ from numpy.typing import NDArray
 
 from mixedflows.domain import limits
 from mixedflows.domain.raw import RawMesh, Shifts
+from mixedflows.domain.symmetry import Symmetry
 from mixedflows.domain.tags import Tags
 from mixedflows.exceptions import InputError
-from mixedflows.scratch import staged
+from mixedflows.runtime.scratch import staged
 
-VERSION = 1
-"""The version of the XDMF layout, which docs/meshes.md describes."""
+VERSION = 2
+"""The latest version of the layout, which docs/meshes.md describes."""
 
 _MARK = "mixedflows format"
 _DATASETS = {"index", "points", "cells", "facets", "regions", "parts", "region_codes", "part_codes"}
 _OPTIONAL = {"shifted_nodes", "shifts"}
 _TOPOLOGIES = {2: "Polyline", 3: "Triangle", 4: "Tetrahedron"}
+
+
+def version_for(symmetry: Symmetry | None) -> int:
+    """Return the earliest version that holds a mesh, so that every release that can reads it."""
+    return 2 if symmetry else 1
 
 
 def to_arrays(raw: RawMesh) -> dict[str, NDArray]:
@@ -36,6 +42,7 @@ def to_arrays(raw: RawMesh) -> dict[str, NDArray]:
         "regions": {"labels": raw.regions.table, "names": dict(raw.regions.names)},
         "parts": {"labels": raw.parts.table, "names": dict(raw.parts.names)},
         "cell_data": list(raw.cell_data),
+        **({"symmetry": raw.symmetry.to_plain()} if raw.symmetry else {}),
     }
     return {
         "index": encode(index),
@@ -68,6 +75,7 @@ def from_arrays(arrays: Mapping[str, NDArray]) -> RawMesh:
         tags("part"),
         data,
         shifts=shifts,
+        symmetry=Symmetry.from_plain(index["symmetry"]) if "symmetry" in index else None,
     )
 
 
@@ -130,18 +138,10 @@ def write_xdmf(raw: RawMesh, path: Path) -> None:
 
     root = Element("Xdmf", Version="3.0")
     domain = SubElement(root, "Domain")
-    SubElement(domain, "Information", Name=_MARK, Value=str(VERSION))
+    SubElement(domain, "Information", Name=_MARK, Value=str(version_for(raw.symmetry)))
 
     def refer(parent: Element, key: str) -> None:
-        array = arrays[key]
-        SubElement(
-            parent,
-            "DataItem",
-            Format="HDF",
-            NumberType="Float" if array.dtype.kind == "f" else "Int",
-            Precision=str(array.itemsize),
-            Dimensions=" ".join(map(str, array.shape)),
-        ).text = f"{heavy.name}:/{key}"
+        add_data_item(parent, f"{heavy.name}:/{key}", arrays[key])
 
     def add_grid(name: str, elements: str, attributes: Mapping[str, str]) -> None:
         grid = SubElement(domain, "Grid", Name=name, GridType="Uniform")
@@ -170,6 +170,18 @@ def write_xdmf(raw: RawMesh, path: Path) -> None:
         ElementTree(root).write(scratch, encoding="utf-8", xml_declaration=True)
 
 
+def add_data_item(parent: Element, dataset: str, array: NDArray) -> None:
+    """Refer an element of an XDMF file to the HDF5 dataset that holds an array."""
+    SubElement(
+        parent,
+        "DataItem",
+        Format="HDF",
+        NumberType="Float" if array.dtype.kind == "f" else "Int",
+        Precision=str(array.itemsize),
+        Dimensions=" ".join(map(str, array.shape)),
+    ).text = dataset
+
+
 def _may_replace(heavy: Path, path: Path) -> bool:
     """Tell if an HDF5 file is absent, a saved domain, or the other half of the XDMF file."""
     if not heavy.is_file():
@@ -177,6 +189,11 @@ def _may_replace(heavy: Path, path: Path) -> bool:
     with suppress(OSError), h5py.File(heavy) as file:
         if {key for key in file if not key.startswith("cell_data_")} - _OPTIONAL == _DATASETS:
             return True
+    return refers_to(path, heavy)
+
+
+def refers_to(path: Path, heavy: Path) -> bool:
+    """Tell if there is an XDMF file whose arrays are in some HDF5 file."""
     with suppress(ParseError):
         items = parse(path).iter("DataItem") if path.is_file() else ()
         return any((item.text or "").strip().startswith(f"{heavy.name}:") for item in items)

@@ -1,6 +1,6 @@
 """Labels and names of the cells, or of the facets, of a mesh."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
@@ -29,7 +29,8 @@ class Tags:
         noun: What messages call a group: "region" or "part".
         codes: For each local entity, ghosts included, an index into `table`.
         table: The labels that each code stands for, the same on all ranks. Code 0 has none.
-        names: The label of each named group.
+        names: The label of each named group. A group may be vacant, as is a side of an image that
+            no pore reaches: its name is known, and stands for `UNLABELLED`, but is not listed.
     """
 
     noun: str
@@ -50,8 +51,9 @@ class Tags:
     @property
     def keys(self) -> list[Key]:
         """Every group: by its name if it has one, else by its label."""
+        names = [name for name, label in self.names.items() if label != UNLABELLED]
         named = set(self.names.values())
-        return [*self.names, *(label for label in self.labels if label not in named)]
+        return [*names, *(label for label in self.labels if label not in named)]
 
     @property
     def last_labels(self) -> NDArray[np.int32]:
@@ -78,12 +80,12 @@ class Tags:
         """Flag the local entities of a group, or of a tuple of groups."""
         return np.isin(self.codes, list(self.codes_of(key)))
 
-    def pruned(self) -> Self:
-        """Forget the groups that no entity is in. All entities must be on this rank."""
-        used = np.bincount(self.codes, minlength=len(self.table)) > 0
+    def pruned(self, comm: MPI.Comm = MPI.COMM_SELF) -> Self:
+        """Forget the groups that no entity is in, on any of some ranks. Vacant names stay."""
+        used = comm.allreduce(np.bincount(self.codes, minlength=len(self.table))) > 0
         used[0] = True
         table = tuple(labels for labels, keep in zip(self.table, used, strict=True) if keep)
-        labels = set().union(*table)
+        labels = {UNLABELLED}.union(*table)
         return replace(
             self,
             codes=(np.cumsum(used) - 1).astype(np.int32)[self.codes],
@@ -91,10 +93,16 @@ class Tags:
             names={name: label for name, label in self.names.items() if label in labels},
         )
 
+    def knowing(self, names: Iterable[str]) -> Self:
+        """Add, as vacant groups, those of some names that are unknown."""
+        vacant = {name: UNLABELLED for name in names if name not in self.names}
+        return replace(self, names={**self.names, **vacant})
+
     def with_group(
         self, comm: MPI.Comm, members: NDArray[np.bool_], label: int, name: str | None = None
     ) -> Self:
         """Give the flagged entities one more label. They stay in the groups that they are in."""
+        # Code c splits into 2 c, outside the group, and 2 c + 1, inside. Unused ones are dropped.
         split = 2 * self.codes + members
         used = comm.allreduce(np.bincount(split, minlength=2 * len(self.table))) > 0
         used[0] = True

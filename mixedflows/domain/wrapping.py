@@ -3,21 +3,23 @@
 from collections.abc import Mapping
 
 import numpy as np
-from dolfinx import fem
-from dolfinx.mesh import Mesh, MeshTags, meshtags
+import ufl
+from dolfinx import cpp, fem
+from dolfinx.mesh import Mesh, MeshTags, create_geometry, meshtags
 from numpy.typing import NDArray
 
 from mixedflows.domain import geometry
 from mixedflows.domain.tags import Tags
 from mixedflows.exceptions import InputError
-from mixedflows.parallel import first_row, synchronize, total
+from mixedflows.runtime.parallel import first_row, synchronize, total
 
 
 def prepare(mesh: Mesh) -> None:
     """Refuse a mesh of a kind that the schemes do not cover, and compute its adjacency."""
     if not isinstance(mesh, Mesh):
         raise InputError(f"Domain takes a DOLFINx mesh, not {mesh!r}; read_mesh reads a file")
-    d, kind = mesh.topology.dim, mesh.topology.cell_name()
+    d = mesh.topology.dim
+    kind = mesh.topology.cell_name()
     if kind not in {"triangle", "tetrahedron"} or mesh.geometry.cmaps[0].degree != 1:
         raise InputError(
             f"a Domain needs straight-sided triangles or tetrahedra, not {kind} cells "
@@ -31,15 +33,26 @@ def prepare(mesh: Mesh) -> None:
         mesh.topology.create_connectivity(*pair)
 
 
+def with_points(mesh: Mesh, x: NDArray) -> Mesh:
+    """Return a mesh with the same topology and numbering, and other coordinates of its nodes."""
+    old = mesh.geometry
+    new = create_geometry(
+        old.index_map(), old.dofmaps[0], old.cmaps[0], x[:, : old.dim], old.input_global_indices
+    )
+    moved = cpp.mesh.Mesh_float64(mesh.comm, mesh.topology._cpp_object, new._cpp_object)
+    return Mesh(moved, ufl.Mesh(mesh.ufl_domain().ufl_coordinate_element()))
+
+
 def check_cells(mesh: Mesh, exterior: NDArray[np.bool_]) -> None:
     """Refuse flat cells, and a parallel mesh without ghosts."""
     d = mesh.topology.dim
-    cells = geometry.corners(mesh, d, slice(None))
-    if (flat := first_row(mesh.comm, cells[geometry.degenerate(cells)])) is not None:
+    flags = geometry.over_cells(mesh, geometry.degenerate, geometry.local(mesh, d))
+    cells = geometry.corners(mesh, d, np.flatnonzero(flags)[:1])
+    if (flat := first_row(mesh.comm, cells)) is not None:
         raise InputError(f"the cell at {geometry.describe(flat.mean(axis=0))} has no volume")
-    inner = np.flatnonzero(~exterior[: geometry.owned(mesh, d - 1)])
-    left, right = geometry.facet_cells(mesh, inner).T
-    if total(mesh.comm, left == right):  # Such facets would silently drop out of every jump.
+    owned = geometry.owned(mesh, d - 1)
+    one_sided = np.diff(mesh.topology.connectivity(d - 1, d).offsets[: owned + 1]) == 1
+    if total(mesh.comm, one_sided & ~exterior[:owned]):  # These would drop out of every jump.
         raise InputError("in parallel the mesh needs ghost cells: use GhostMode.shared_facet")
 
 

@@ -1,4 +1,4 @@
-"""The result of an estimator, and the register of estimators."""
+"""The result of an a posteriori error estimator, and the register of estimators."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
@@ -8,11 +8,12 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import NDArray
 
+from mixedflows.discrete import rasters
+from mixedflows.discrete.by_scheme import ByScheme
+from mixedflows.discrete.scheme import Scheme
 from mixedflows.exceptions import InputError, listing
-from mixedflows.limits import require_communicators
-from mixedflows.parallel import total
-from mixedflows.schemes import rasters
-from mixedflows.schemes.base import Scheme
+from mixedflows.runtime.limits import require_communicators
+from mixedflows.runtime.parallel import total
 from mixedflows.solution import Solution, scheme_of
 
 
@@ -22,18 +23,23 @@ class Estimate:
 
     Attributes:
         total: The estimate for the whole domain.
-        indicators: The share of each cell that this rank owns. The squares sum to total^2.
+        indicators: The contribution of each cell that this rank owns. The squares sum to total^2.
         terms: The estimator's terms, by name. Where the mesh does not follow a `Grid`, "raster"
             is the error of taking one value for each cell. With a goal, that term is added to the
             bar, and is no part of the total.
-        apart: With that term, the indicators without it, and its own.
+        split_indicators: With that term, the indicators without it, and its own.
     """
 
     total: float
-    indicators: NDArray[np.float64]
+    indicators: NDArray[np.float64] = field(repr=False)
     terms: Mapping[str, float]
     _norm: Callable[[], float] = field(repr=False)
-    apart: tuple[NDArray[np.float64], NDArray[np.float64]] | None = field(default=None, repr=False)
+    split_indicators: tuple[NDArray, NDArray] | None = field(default=None, repr=False)
+
+    @property
+    def apart(self) -> tuple[NDArray, NDArray] | None:
+        """Another name of `split_indicators`."""
+        return self.split_indicators
 
     @classmethod
     def from_squares(cls, scheme: Scheme, squares: Mapping[str, NDArray]) -> Self:
@@ -51,24 +57,17 @@ class Estimate:
 
 type Estimator = Callable[[Any], Estimate]
 
-_estimators: dict[type, dict[str, Estimator]] = {}
+_estimators = ByScheme[Estimator]()
 
 
 def estimator(kind: type, name: str) -> Callable[[Estimator], Estimator]:
     """Register a function as an estimator of a scheme, and of the schemes derived from it."""
-
-    def register(function: Estimator) -> Estimator:
-        _estimators.setdefault(kind, {})[name] = function
-        return function
-
-    return register
+    return _estimators.register(kind, name)
 
 
 def find_estimator(scheme: Scheme, name: str) -> Estimator:
     """Look up an estimator that a user named, or say which there are."""
-    known: dict[str, Estimator] = {}
-    for kind in reversed(type(scheme).__mro__):
-        known.update(_estimators.get(kind, {}))
+    known = _estimators.of(scheme)
     if name not in known:
         model = type(scheme.model).__name__
         raise InputError(f"{model} has no estimator {name!r}; it has: {listing(known)}")
@@ -92,15 +91,15 @@ def estimate(solution: Solution, *, estimator: str = "scaled") -> Estimate:
         scheme.data.find_undefined()
         terms = listing(name for name, value in result.terms.items() if not np.isfinite(value))
         raise InputError(f"the terms {terms} are not finite: the data must be differentiable")
-    if missed := rasters.missed(scheme):
+    if sampling_error := rasters.missed(scheme):
         result = replace(
             result,
-            total=float(np.hypot(result.total, missed.total)),
-            indicators=np.sqrt(result.indicators**2 + missed.squares),
-            terms={**result.terms, "raster": missed.total},
-            apart=(
+            total=float(np.hypot(result.total, sampling_error.total)),
+            indicators=np.sqrt(result.indicators**2 + sampling_error.contributions),
+            terms={**result.terms, "raster": sampling_error.total},
+            split_indicators=(
                 scheme.by_marked_cell(result.indicators),
-                scheme.by_marked_cell(np.sqrt(missed.squares)),
+                scheme.by_marked_cell(np.sqrt(sampling_error.contributions)),
             ),
         )
     return replace(result, indicators=scheme.by_marked_cell(result.indicators))

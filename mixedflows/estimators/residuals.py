@@ -1,4 +1,7 @@
-"""The integrals that residual estimators are made of, as forms tested with cellwise constants."""
+"""The parts of an explicit residual estimator, after Verfürth: cell residuals and facet jumps.
+
+Each is a form tested with the cellwise constants, so that its vector holds the squared indicators.
+"""
 
 from collections.abc import Iterable
 from functools import cached_property
@@ -8,15 +11,18 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
-from mixedflows.conditions import Patch
+from mixedflows.data.patches import Patch
+from mixedflows.discrete.scheme import Scheme
 from mixedflows.domain import geometry
 from mixedflows.estimators.estimate import Estimate
-from mixedflows.fem import forms
+from mixedflows.fem import forms, jit
 from mixedflows.fem.forms import Expr, square, tangential
-from mixedflows.schemes.base import Scheme
 
-CELL_WEIGHT, JUMP_WEIGHT = 1 / 12, 1 / 32
-"""The scaled estimators' constants at degree 0, fitted for an effectivity near one."""
+CELL_WEIGHT = 1 / 12
+"""The scaled estimators' constant in cells at degree 0, fitted for an effectivity near one."""
+
+JUMP_WEIGHT = 1 / 32
+"""The same on facets."""
 
 
 class Residuals:
@@ -32,7 +38,8 @@ class Residuals:
     """
 
     def __init__(self, scheme: Scheme, degree: int | None = None) -> None:
-        self.scheme, self.n = scheme, scheme.n
+        self.scheme = scheme
+        self.n = scheme.n
         self.degree = scheme.fine if degree is None else min(degree, scheme.fine)
         self.z = ufl.TestFunction(scheme.data.cellwise)
         self.h = forms.cell_diameter(scheme.mesh)
@@ -45,10 +52,8 @@ class Residuals:
         They fall with the degree as inverse inequalities do.
         """
         order = self.scheme.degree + 1
-        cell, facet = (
-            forms.constant(self.scheme.mesh, c)
-            for c in (CELL_WEIGHT / order**4, JUMP_WEIGHT / order)
-        )
+        cell = forms.constant(self.scheme.mesh, CELL_WEIGHT / order**4)
+        facet = forms.constant(self.scheme.mesh, JUMP_WEIGHT / order)
         return cell * self.h**2, facet
 
     def cells(self, integrand: Expr, *data: Expr) -> ufl.Form:
@@ -58,7 +63,7 @@ class Residuals:
 
     def facets(self, integrand: Expr) -> ufl.Form:
         """Integrate h_e times an integrand over each interior facet, in full for both its cells."""
-        dS = ufl.dS(domain=self.scheme.mesh, degree=self.degree)
+        dS = self.scheme._coordinates.weighted(ufl.dS(domain=self.scheme.mesh, degree=self.degree))
         return self.h_facet("+") * integrand * (self.z("+") + self.z("-")) * dS
 
     def sides(self, integrand: Expr, ds: ufl.Measure) -> ufl.Form:
@@ -77,7 +82,7 @@ class Residuals:
         """Return each term's value in every owned cell."""
         mesh = self.scheme.mesh
         cells = self.scheme.data.cellwise.dofmap.list[: geometry.owned(mesh, self.scheme.dim), 0]
-        present = {name: form for name, form in terms.items() if not forms.vanishes(form)}
+        present = {name: form for name, form in terms.items() if not jit.vanishes(form)}
         vectors = forms.assemble(mesh, list(present.values()), self.scheme.entity_maps)
         found = {name: np.abs(vector[cells]) for name, vector in zip(present, vectors, strict=True)}
         return {name: found.get(name, np.zeros(len(cells))) for name in terms}
@@ -89,7 +94,8 @@ class Residuals:
 
 def curl_squared(value: Expr) -> Expr:
     """Return |curl value|^2 of a vector, or row by row of a tensor, in 2D and 3D alike."""
-    gradient, pairs = ufl.grad(value), combinations(range(value.ufl_shape[-1]), 2)
+    gradient = ufl.grad(value)
+    pairs = combinations(range(value.ufl_shape[-1]), 2)
     return sum(square(gradient[..., i, j] - gradient[..., j, i]) for i, j in pairs)
 
 

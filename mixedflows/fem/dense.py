@@ -22,13 +22,20 @@ def invert(matrices: NDArray, *, pivot: bool) -> NDArray[np.float64]:
     """
     if pivot or matrices.shape[1] > SMALL:
         return np.linalg.inv(matrices)
+    # Gauss-Jordan elimination in place, with the cells along the last, contiguous axis.
     work = matrices.transpose(1, 2, 0).copy()
     for k in range(len(work)):
         column = work[:, k].copy()
         if not column[k].all():
             return np.linalg.inv(matrices)
-        work[:, k], work[k, k] = 0, 1
+        work[:, k] = 0
+        work[k, k] = 1
         row = work[k] / column[k]
         work -= column[:, None] * row
         work[k] = row
     return work.transpose(2, 0, 1)
+
+
+def index_type(entries: int) -> type[np.signedinteger]:
+    """Return the narrowest integers that can count the entries of all cells' matrices."""
+    return np.int32 if entries <= np.iinfo(np.int32).max else np.int64

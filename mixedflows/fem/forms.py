@@ -9,7 +9,6 @@ import ufl
 from dolfinx import fem, la
 from dolfinx.mesh import EntityMap, Mesh
 from numpy.typing import ArrayLike, NDArray
-from ufl.algorithms import expand_derivatives
 from ufl.checks import is_cellwise_constant
 from ufl.core.expr import Expr
 
@@ -17,10 +16,7 @@ from mixedflows.domain import geometry, mapping
 from mixedflows.fem import jit, spaces
 from mixedflows.fem.tabulated.assembly import TabulatedForm, tabulate
 from mixedflows.fem.tabulated.tables import CellDofs
-from mixedflows.parallel import synchronize
-
-_vanishing: dict[str, bool] = {}
-"""The answers of `vanishes`, by signature. On a small mesh they cost more than the assembly."""
+from mixedflows.runtime.parallel import synchronize
 
 
 def constant(mesh: Mesh, value: ArrayLike) -> fem.Constant:
@@ -43,7 +39,7 @@ def quadrature(degree: int, *data: Expr) -> int:
 
 
 def for_curvature(mesh: Mesh) -> int:
-    """Return the degrees that a rule needs on a mesh beyond those on straight cells."""
+    """Return the extra quadrature degree that a mesh needs if its cells are curved."""
     return 2 if mapping.is_curved(mesh) else 0
 
 
@@ -82,7 +78,7 @@ def assemble(
 def assemble_blocks(
     mesh: Mesh, form: ufl.Form, entity_maps: Sequence[EntityMap]
 ) -> list[NDArray[np.float64]]:
-    """Do the same for each test function of one form on a `MixedFunctionSpace`."""
+    """Assemble a linear form on a `MixedFunctionSpace`, into a local vector for each part."""
     if tabulated := tabulate(form, CellDofs(mesh, entity_maps, ghosts=True)):
         return _summed(tabulated)
     return assemble(mesh, ufl.extract_blocks(form), entity_maps)
@@ -147,8 +143,15 @@ def dg_space(
     variant = basix.LagrangeVariant.legendre if modal else variant
     cell = mesh.basix_cell()
     return spaces.function_space(
-        mesh, basix.ufl.element("DG", cell, degree, variant, shape=shape or None)
+        mesh, spaces.cached_element("DG", cell, degree, variant, shape=shape or None)
     )
+
+
+def quadrature_space(mesh: Mesh, measure: ufl.Measure, shape: tuple[int, ...]) -> fem.FunctionSpace:
+    """Return the space of values at the quadrature points of a measure of the cells."""
+    degree = measure.metadata()["quadrature_degree"]
+    element = basix.ufl.quadrature_element(mesh.basix_cell(), shape, degree=degree)
+    return spaces.function_space(mesh, element)
 
 
 def interpolate(space: fem.FunctionSpace, value: Expr, name: str = "f") -> fem.Function:
@@ -161,6 +164,20 @@ def interpolate(space: fem.FunctionSpace, value: Expr, name: str = "f") -> fem.F
     return result
 
 
+def on_quadrature_points(
+    mesh: Mesh, value: Expr, sides: NDArray, degree: int
+) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+    """Evaluate an expression on some (cell, local facet) rows, by a rule of some degree.
+
+    Returns:
+        The values as (sides, points, components...), and the weights on the reference facet.
+    """
+    facet = basix.cell.subentity_types(mesh.basix_cell())[mesh.topology.dim - 1][0]
+    points, weights = basix.make_quadrature(facet, degree)
+    values = jit.compile_expression(mesh, value, points).eval(mesh, sides)
+    return values.reshape(len(sides), len(weights), *value.ufl_shape), weights
+
+
 def cell_values(function: fem.Function) -> NDArray[np.float64]:
     """Copy a discontinuous function's coefficients as (cells, nodes, components)."""
     dofmap = function.function_space.dofmap
@@ -169,7 +186,8 @@ def cell_values(function: fem.Function) -> NDArray[np.float64]:
 
 def from_cell_values(space: fem.FunctionSpace, values: NDArray, name: str = "f") -> fem.Function:
     """Make a discontinuous function from its coefficients in the owned cells, or in all."""
-    result, nodes = spaces.function(space, name), space.dofmap.list[: len(values)]
+    result = spaces.function(space, name)
+    nodes = space.dofmap.list[: len(values)]
     size = space.dofmap.bs
     result.x.array.reshape(-1, size)[nodes] = np.reshape(values, (*nodes.shape, size))
     result.x.scatter_forward()
@@ -228,18 +246,10 @@ def curvature(mesh: Mesh) -> Expr:
     return tangential(ufl.grad(n), n) if mapping.is_curved(mesh) else ufl.zero(len(n), len(n))
 
 
-def vanishes(form: ufl.Form) -> bool:
-    """Tell whether a form is zero by its symbols alone, which the compiler cannot take."""
-    if form.empty():
-        return True
-    if form.signature() not in _vanishing:
-        _vanishing[form.signature()] = expand_derivatives(form).empty()
-    return _vanishing[form.signature()]
-
-
 def facet_dofs(space: fem.FunctionSpace, sides: NDArray) -> NDArray:
     """Find the local dofs on the facets that any rank gives as (cell, local facet) rows."""
-    dofmap, d = space.dofmap, space.mesh.topology.dim
+    dofmap = space.dofmap
+    d = space.mesh.topology.dim
     on_facet = np.array([dofmap.dof_layout.entity_closure_dofs(d - 1, i) for i in range(d + 1)])
     flags = np.zeros(dofmap.index_map.size_local + dofmap.index_map.num_ghosts)
     flags[dofmap.list[sides[:, :1], on_facet[sides[:, 1]]]] = 1
@@ -255,7 +265,9 @@ def solve_diagonal(
     entity_maps: Sequence[EntityMap] = (),
 ) -> fem.Function:
     """Solve product(w, v) = load(v) for some dofs whose basis functions are orthogonal in it."""
-    ones, result, v = fem.Function(space), fem.Function(space), ufl.TestFunction(space)
+    ones = fem.Function(space)
+    result = fem.Function(space)
+    v = ufl.TestFunction(space)
     ones.x.array[dofs] = 1
     diagonal, right = assemble(mesh, [product(ones, v), load(v)], entity_maps)
     result.x.array[dofs] = right[dofs] / diagonal[dofs]

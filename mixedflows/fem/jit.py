@@ -7,6 +7,9 @@ together become one module, built under a lock that dies with its process.
 
 import fcntl
 import hashlib
+import importlib.machinery
+import importlib.util
+import tempfile
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -15,6 +18,7 @@ from typing import Any
 
 from mpi4py import MPI
 
+import cffi
 import dolfinx.jit
 import ffcx.codegeneration.jit
 import numpy as np
@@ -23,12 +27,16 @@ from dolfinx import fem
 from dolfinx.fem.forms import CompiledForm, get_integration_domains
 from dolfinx.mesh import EntityMap, Mesh
 from numpy.typing import NDArray
+from ufl.algorithms import expand_derivatives
 
-from mixedflows.parallel import together
-from mixedflows.waiting import announced
+from mixedflows.runtime.parallel import together
+from mixedflows.runtime.waiting import announced
 
 _modules: dict[str, Any] = {}
 """What this process has loaded, by the signature of its forms."""
+
+_vanishing: dict[str, bool] = {}
+"""The answers of `vanishes`, by signature. On a small mesh they cost more than the assembly."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,18 +50,63 @@ class Entities:
         return id(self)
 
 
-def compile_forms(mesh: Mesh, forms: Sequence[ufl.Form]) -> list[CompiledForm]:
+def compile_forms(
+    mesh: Mesh, forms: Sequence[ufl.Form], ffcx_options: dict[str, str] | None = None
+) -> list[CompiledForm]:
     """Compile forms into one module. Collective."""
     forms = [with_distinct_labels(form) for form in forms]
-    key = hashlib.sha1("".join(form.signature() for form in forms).encode()).hexdigest()
+    signatures = "".join(form.signature() for form in forms) + str(ffcx_options or "")
+    key = hashlib.sha1(signatures.encode()).hexdigest()
 
     def build(options: dict[str, Any]) -> None:
         if key not in _modules:
+            # For part of a form, and on curved cells, FFCx writes tables that it does not use.
+            flags = [*options["cffi_extra_compile_args"], "-Wno-unused-variable"]
+            options = options | {"options": ffcx_options or {}, "cffi_extra_compile_args": flags}
             _modules[key] = ffcx.codegeneration.jit.compile_forms(list(forms), **options)[:2]
 
     _cached(mesh.comm, key, build)
     kernels, module = _modules[key]
     return [CompiledForm(f, k, module, "", np.float64) for f, k in zip(forms, kernels, strict=True)]
+
+
+def forms_or_none(mesh: Mesh, forms: Sequence[ufl.Form]) -> list[fem.Form | None]:
+    """Compile forms into one module, ready for assembly. One that vanishes gives None."""
+    present = [i for i, form in enumerate(forms) if not vanishes(form)]
+    compiled = compile_forms(mesh, [forms[i] for i in present]) if present else []
+    bound = {i: bind(mesh, form) for i, form in zip(present, compiled, strict=True)}
+    return [bound.get(i) for i in range(len(forms))]
+
+
+def vanishes(form: ufl.Form) -> bool:
+    """Tell whether a form simplifies to zero, which FFCx cannot compile."""
+    if form.empty():
+        return True
+    if form.signature() not in _vanishing:
+        _vanishing[form.signature()] = expand_derivatives(form).empty()
+    return _vanishing[form.signature()]
+
+
+def compile_c(comm: MPI.Comm, declaration: str, source: str) -> Any:
+    """Compile a C function as forms are compiled, and return its CFFI module. Collective."""
+    name = "c_" + hashlib.sha1(source.encode()).hexdigest()
+
+    def build(options: dict[str, Any]) -> None:
+        if name in _modules:
+            return
+        library = options["cache_dir"] / (name + importlib.machinery.EXTENSION_SUFFIXES[0])
+        if not library.exists():
+            builder = cffi.FFI()
+            builder.cdef(f"{declaration};")
+            builder.set_source(name, source, extra_compile_args=options["cffi_extra_compile_args"])
+            with tempfile.TemporaryDirectory(dir=library.parent) as scratch:
+                Path(builder.compile(scratch)).replace(library)  # So it is whole, or absent.
+        _modules[name] = importlib.util.module_from_spec(
+            importlib.util.spec_from_file_location(name, library)  # type: ignore[arg-type]
+        )
+
+    _cached(comm, name, build)
+    return _modules[name]
 
 
 def with_distinct_labels(form: ufl.Form) -> ufl.Form:
@@ -67,7 +120,8 @@ def with_distinct_labels(form: ufl.Form) -> ufl.Form:
     renumbered: dict[tuple[str, int, int], int] = {}
     integrals = []
     for integral, label in terms:
-        kind, data = integral.integral_type(), integral.subdomain_data()
+        kind = integral.integral_type()
+        data = integral.subdomain_data()
         labelled = data is not None and isinstance(label, int)
         if labelled and owners.setdefault((kind, label), data) is not data:
             new = renumbered.setdefault((kind, label, id(data)), unused + len(renumbered))
@@ -83,8 +137,10 @@ def subdomains(form: ufl.Form) -> dict[fem.IntegralType, list[tuple[int, NDArray
     """List the entities of a form's measures, whose labels must be distinct, as DOLFINx wants."""
     kinds: dict[fem.IntegralType, dict[int, NDArray]] = {}
     for integral in form.integrals():
-        kind, data = fem.IntegralType[integral.integral_type()], integral.subdomain_data()
-        labels, found = np.ravel(integral.subdomain_id()).tolist(), kinds.setdefault(kind, {})
+        kind = fem.IntegralType[integral.integral_type()]
+        data = integral.subdomain_data()
+        labels = np.ravel(integral.subdomain_id()).tolist()
+        found = kinds.setdefault(kind, {})
         if isinstance(data, Entities):
             found[labels[0]] = data.indices.ravel()
         elif labels != ["everywhere"]:

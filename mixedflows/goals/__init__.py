@@ -1,7 +1,7 @@
-"""The numbers that `adapt` can put a tolerance on. They mirror the methods of `Solution`.
+"""The numbers that `adapt` can put a tolerance on, and that `Solution.value` evaluates.
 
-Goals can be added, subtracted, and multiplied or divided by numbers. A pressure drop is
-`mean("pressure", "inlet") - mean("pressure", "outlet")`.
+Goals and numbers can be added, subtracted and divided, and a goal can be multiplied by a number. A
+pressure drop is `mean("pressure", "inlet") - mean("pressure", "outlet")`.
 """
 
 from mixedflows.goals.definitions import Goal, at, flux, force, mean

@@ -1,5 +1,6 @@
-"""Goals as users state them: linear combinations of fluxes, forces, means and point values."""
+"""Goals, or quantities of interest, as users state them and combine them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from numbers import Real
 
@@ -7,80 +8,106 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mixedflows.data.values import Data, check, detach
+from mixedflows.discrete import wall_shear
+from mixedflows.discrete.quantities import Where
+from mixedflows.discrete.scheme import Scheme
 from mixedflows.domain.tags import Key
 from mixedflows.exceptions import InputError
-
-type Where = Key | tuple[Key, ...]
-type Component = int | tuple[int, ...] | None
-
-
-@dataclass(frozen=True)
-class FluxThrough:
-    """The flux through a part."""
-
-    part: Where
-    out_of: Key | None
-
-
-@dataclass(frozen=True)
-class ForceOn:
-    """The force on a part, times a vector."""
-
-    part: Where
-    along: Data
-
-
-@dataclass(frozen=True)
-class MeanOf:
-    """The mean of a field's component over a part, a region or the whole domain."""
-
-    field: str
-    where: Where | None
-    component: Component
-
-
-@dataclass(frozen=True)
-class ValueAt:
-    """A field's component at a point."""
-
-    field: str
-    point: tuple[float, ...]
-    component: Component
-
-
-type Term = FluxThrough | ForceOn | MeanOf | ValueAt
+from mixedflows.goals.terms import (
+    Component,
+    FluxThrough,
+    ForceOn,
+    MeanOf,
+    MeanWallShear,
+    Term,
+    ValueAt,
+    WallShearAt,
+)
 
 
 @dataclass(frozen=True)
 class Goal:
-    """A number that depends linearly on what a solution reports. `mixedflows.goals` makes them."""
+    """A number that a solution determines. `mixedflows.goals` makes them.
 
+    Goals and numbers can be added, subtracted and divided. A factor must be a number.
+    """
+
+    # A goal is the sum of these three.
     terms: tuple[tuple[float, Term], ...]
+    constant: float = 0.0
+    ratios: tuple[tuple["Goal", "Goal"], ...] = ()
 
-    __array_ufunc__ = None  # So that a NumPy number leaves the product to this class.
+    __array_ufunc__ = None  # So that a NumPy number leaves the operation to this class.
 
-    def __add__(self, other: "Goal") -> "Goal":
-        if isinstance(other, Real) and other == 0:  # As `sum` begins.
-            return self
-        return Goal(self.terms + other.terms) if isinstance(other, Goal) else NotImplemented
+    def __add__(self, other: "Goal | float") -> "Goal":
+        if isinstance(other, Real):
+            other = Goal((), _finite("a constant in", other))
+        if not isinstance(other, Goal):
+            return NotImplemented
+        constant = self.constant + other.constant
+        return Goal(self.terms + other.terms, constant, self.ratios + other.ratios)
 
     def __mul__(self, factor: float) -> "Goal":
         if not isinstance(factor, Real):
             return NotImplemented
-        if not np.isfinite(factor):
-            raise InputError(f"the factor of a goal must be finite, not {factor}")
-        return Goal(tuple((float(factor) * weight, term) for weight, term in self.terms))
+        factor = _finite("the factor of", factor)
+        terms = tuple((factor * weight, term) for weight, term in self.terms)
+        ratios = tuple((factor * above, below) for above, below in self.ratios)
+        return Goal(terms, factor * self.constant, ratios)
 
-    __radd__, __rmul__ = __add__, __mul__
+    __radd__ = __add__
+    __rmul__ = __mul__
 
     def __neg__(self) -> "Goal":
         return -1 * self
 
-    def __sub__(self, other: "Goal") -> "Goal":
-        return self + -other if isinstance(other, Goal) else NotImplemented
+    def __sub__(self, other: "Goal | float") -> "Goal":
+        return self + -1 * other if isinstance(other, Goal | Real) else NotImplemented
 
-    def __truediv__(self, divisor: float) -> "Goal":
+    def __rsub__(self, other: float) -> "Goal":
+        return -self + other if isinstance(other, Real) else NotImplemented
+
+    def __truediv__(self, divisor: "Goal | float") -> "Goal":
+        if isinstance(divisor, Goal):
+            return Goal((), ratios=((self, divisor),))
         return self * (1 / divisor) if isinstance(divisor, Real) else NotImplemented
+
+    def __rtruediv__(self, number: float) -> "Goal":
+        return (Goal(()) + number) / self if isinstance(number, Real) else NotImplemented
+
+    @property
+    def _is_linear(self) -> bool:
+        return not (self.constant or self.ratios)
+
+    def _linear_parts(self) -> Iterator["Goal"]:
+        """Yield the sum of the terms, if any, and then the parts of each ratio's two goals."""
+        if self.terms:
+            yield Goal(self.terms)
+        for above, below in self.ratios:
+            yield from above._linear_parts()
+            yield from below._linear_parts()
+
+    def _value(self, scheme: Scheme) -> float:
+        """Evaluate the goal at a solved scheme. Collective."""
+        value = self.constant
+        for weight, term in self.terms:
+            value += weight * term.value(scheme)
+        for above, below in self.ratios:
+            value += divided(above._value(scheme), below._value(scheme))
+        return value
+
+
+def divided(numerator: float, denominator: float) -> float:
+    """Evaluate a ratio of goals."""
+    if denominator == 0:
+        raise InputError("the denominator of the goal is zero")
+    return numerator / denominator
+
+
+def _finite(what: str, number: Real) -> float:
+    if not np.isfinite(float(number)):
+        raise InputError(f"{what} a goal must be finite, not {number}")
+    return float(number)
 
 
 def flux(part: Where, *, out_of: Key | None = None) -> Goal:
@@ -110,6 +137,8 @@ def mean(field: str, where: Where | None = None, *, component: Component = None)
         where: A part or a region, or a tuple of either. Default: the whole domain.
         component: The index into a vector, or the pair of indices into a tensor.
     """
+    if _is_wall_shear(field, component):
+        return _single(MeanWallShear(where))
     return _single(MeanOf(field, where, component))
 
 
@@ -118,7 +147,14 @@ def at(field: str, point: ArrayLike, *, component: Component = None) -> Goal:
     x = np.asarray(point)
     if x.shape not in {(2,), (3,)} or x.dtype.kind not in "iuf" or not np.isfinite(x).all():
         raise InputError(f"point must be two or three finite coordinates, not {point!r}")
-    return _single(ValueAt(field, tuple(x.astype(float).tolist()), component))
+    kind = WallShearAt if _is_wall_shear(field, component) else ValueAt
+    return _single(kind(field, tuple(x.astype(float).tolist()), component))
+
+
+def _is_wall_shear(field: str, component: Component) -> bool:
+    if field == wall_shear.NAME and component is not None:
+        raise InputError(f"{field} is a size, and has no component {component!r}")
+    return field == wall_shear.NAME
 
 
 def _single(term: Term) -> Goal:

@@ -1,35 +1,53 @@
-"""Brackets of the exact values of goals."""
+"""Two-sided bounds on the exact values of goals, and the register of the schemes that have them."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
-from ufl import grad, inner
 
-from mixedflows.conditions import Flux, Pressure
-from mixedflows.data.values import is_literal, is_zero
-from mixedflows.domain import geometry
+from mixedflows.discrete.by_scheme import ByScheme
+from mixedflows.discrete.quantities import Where
+from mixedflows.discrete.scheme import Scheme
+from mixedflows.discrete.viscous import ViscousScheme
 from mixedflows.domain.domain import record_of
 from mixedflows.exceptions import InputError
 from mixedflows.goals.definitions import Goal, flux
+from mixedflows.goals.propagation import propagated
+from mixedflows.goals.quantity import Quantity
+from mixedflows.guaranteed import assumptions
 from mixedflows.guaranteed.duality import Bracket
-from mixedflows.guaranteed.porous import bound as porous_bound
 from mixedflows.guaranteed.porous import dual as porous_dual
+from mixedflows.guaranteed.porous import energy
 from mixedflows.guaranteed.viscous import bound as viscous_bound
 from mixedflows.guaranteed.viscous import dual as viscous_dual
-from mixedflows.limits import WORKING_COMMUNICATORS, require_communicators
-from mixedflows.parallel import total, warn
-from mixedflows.quantities import Where
-from mixedflows.schemes.base import Scheme
-from mixedflows.schemes.hdg.scheme import HDGScheme
-from mixedflows.schemes.porous.darcy import DarcyScheme
-from mixedflows.schemes.pseudostress.convective import ConvectiveScheme
-from mixedflows.schemes.pseudostress.stokes import StokesScheme
+from mixedflows.runtime.limits import WORKING_COMMUNICATORS, require_communicators
+from mixedflows.runtime.parallel import warn
+from mixedflows.schemes.darcy.scheme import DarcyScheme
+from mixedflows.schemes.pseudostress.gradient import GradientScheme
 from mixedflows.solution import Solution, scheme_of
 from mixedflows.solvers.problem import Options
 
 
-def bounds(solution: Solution, goal: Goal) -> tuple[float, float]:
-    """Bracket the exact value of a flux, a force, a mean, or a linear combination of them.
+@dataclass(frozen=True)
+class Bounds:
+    """How the goals of a class of schemes are bracketed.
 
-    It costs one more solve, and two for the HDG scheme.
+    Attributes:
+        check: Refuses a scheme that the proof does not cover, before it is solved.
+        bracket: Brackets a goal of a solved scheme that has passed.
+        of_flux: Brackets the flux through a part with no dual solve, if there is a way.
+    """
+
+    check: Callable[[Any], None]
+    bracket: Callable[[Any, Goal, Options], Bracket]
+    of_flux: Callable[[Any, Solution, Where], tuple[float, float]] | None = None
+
+
+def bounds(solution: Solution, goal: Goal) -> tuple[float, float]:
+    """Bracket the exact value of a flux, a force, a mean, or of any goal made of them.
+
+    It costs one more solve, and two for `Flow`. A ratio costs twice that.
 
     Args:
         solution: A solution, on straight cells, of `Darcy`, `Stokes`, `BrinkmanForchheimer` or
@@ -45,9 +63,10 @@ def bounds(solution: Solution, goal: Goal) -> tuple[float, float]:
     s = scheme_of(solution)
     if not isinstance(goal, Goal):
         raise InputError(f'goal must be such as mixedflows.goals.flux("outlet"), not {goal!r}')
-    found = bracket(s, goal, Options())
-    warn_of_shapes(s)
-    return found.centre - found.radius, found.centre + found.radius
+    parts = (bracket(s, part, Options()) for part in goal._linear_parts())
+    found, _ = propagated(goal, (Quantity(part.centre, part.radius) for part in parts))
+    _warn_of_shapes(s)
+    return found.value - found.error, found.value + found.error
 
 
 def flux_bounds(solution: Solution, part: Where) -> tuple[float, float]:
@@ -64,73 +83,58 @@ def flux_bounds(solution: Solution, part: Where) -> tuple[float, float]:
         A lower and an upper bound.
     """
     s = scheme_of(solution)
-    if not isinstance(s, DarcyScheme):
+    if (shortcut := _bounds_of(s).of_flux) is None:
         return bounds(solution, flux(part))
-    porous_bound.require_assumptions(s)
-    drop = _pressure_drop(s, part)
-
-    # The exact flux times the drop is the dissipation. It is the least among continuous pressures
-    # with this drop, and among velocities without divergence that carry the exact flux.
-    slope = grad(porous_bound.Hypercircle.of(s).pressure)
-    primal = inner(s.mobility * slope, slope) * s.dx(2 * s.degree + 2, s.alpha)
-    ends = (solution.flux(part) / s.energy()) ** 2 * drop, s.integrate(p=primal)["p"] / drop
-    warn_of_shapes(s)
-    return min(ends), max(ends)
+    ends = shortcut(s, solution, part)
+    _warn_of_shapes(s)
+    return ends
 
 
 def require_assumptions(s: Scheme) -> None:
     """Refuse a problem whose goals have no brackets, as far as that shows before it is solved."""
-    if isinstance(s, DarcyScheme):
-        porous_bound.require_assumptions(s)
-        porous_dual.require_true_data(s)
-    elif isinstance(s, StokesScheme | ConvectiveScheme | HDGScheme):
-        viscous_bound.require_assumptions(s)
-    else:
-        raise InputError(
-            "guaranteed bounds need linear Darcy, Stokes, BrinkmanForchheimer or Flow, not "
-            f"{type(s.model).__name__}"
-        )
+    _bounds_of(s).check(s)
+    assumptions.require_smooth_in_cells(s)
 
 
 def bracket(s: Scheme, goal: Goal, options: Options) -> Bracket:
     """Check the assumptions, and bracket a goal of a solved scheme."""
     require_assumptions(s)
     require_communicators(s.mesh.comm, WORKING_COMMUNICATORS)
-    if isinstance(s, DarcyScheme):
-        found = porous_dual.bracket(s, goal, options)
-    else:
-        assert isinstance(s, StokesScheme | ConvectiveScheme | HDGScheme)
-        found = viscous_dual.bracket(s, goal, options)
+    found = _bounds_of(s).bracket(s, goal, options)
     if not np.isfinite(found.centre + found.radius):
         s.data.find_undefined()
         raise InputError("the bounds are not finite: the data must be finite and differentiable")
     return found
 
 
-def warn_of_shapes(s: Scheme) -> None:
+def shape_warnings(s: Scheme) -> Iterator[str]:
     """Say that a bracket knows nothing of the shapes that the mesh stands for."""
     if record_of(s.domain).shapes:
-        warn(
-            s.mesh.comm,
+        yield (
             "the bounds hold for the straight cells of the mesh, not for the curved shapes that "
-            "the domain knows, whose exact value can lie outside them",
+            "the domain knows, whose exact value can lie outside them"
         )
 
 
-def _pressure_drop(s: DarcyScheme, part: Where) -> float:
-    """Return the other of a flow's two pressures, less that on a part."""
-    values = [patch.condition.value for patch in s.on(Pressure)]
-    loads = s.model.force, s.model.source, *(patch.condition.value for patch in s.on(Flux))
-    if not (all(map(is_literal, values)) and len(set(values)) == 2 and all(map(is_zero, loads))):
+def _warn_of_shapes(s: Scheme) -> None:
+    for message in shape_warnings(s):
+        warn(s.mesh.comm, message)
+
+
+def _bounds_of(s: Scheme) -> Bounds:
+    if (found := _register.of(s).get("guaranteed")) is None:
         raise InputError(
-            "flux_bounds needs a flow between two different constant pressures, with no force, "
-            "no source and no flux through the other walls; bounds takes any"
+            f"the scheme that solves this {type(s.model).__name__}, {type(s).__name__}, has no "
+            "guaranteed bounds. Those of linear Darcy, Stokes, BrinkmanForchheimer and Flow have"
         )
-    facets = s.facets(part)
-    facets = facets[facets < geometry.owned(s.mesh, s.dim - 1)]
-    for here in set(values):
-        level = np.concatenate([p.facets for p in s.on(Pressure) if p.condition.value == here])
-        if not total(s.mesh.comm, np.array(len(np.setxor1d(facets, level)))):
-            [drop] = (value - here for value in set(values) - {here})
-            return drop
-    raise InputError(f"{part!r} must be all of the boundary with one of the two pressures")
+    return found
+
+
+_register = ByScheme[Bounds | None]()
+_register.register(DarcyScheme, "guaranteed")(
+    Bounds(porous_dual.require_assumptions, porous_dual.bracket, energy.flux_bounds)
+)
+_register.register(ViscousScheme, "guaranteed")(
+    Bounds(viscous_bound.require_assumptions, viscous_dual.bracket)
+)
+_register.register(GradientScheme, "guaranteed")(None)  # Its model has laws of its own.

@@ -1,4 +1,4 @@
-"""What the brackets of viscous and of porous flow share.
+"""Bounds on a linear functional by the parallelogram identity, for viscous and for porous flow.
 
 A linear goal is the load of a dual problem. With m and m* the mismatches of the two conforming
 fits, and M and M* their norms, the exact value lies within M M* / 2 of one that is computed.
@@ -13,19 +13,18 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from mixedflows import quantities
-from mixedflows.conditions import Condition, Patch
+from mixedflows.conditions import Condition
+from mixedflows.data.patches import Patch
+from mixedflows.discrete import quantities, reconstruction
+from mixedflows.discrete.scheme import Scheme
 from mixedflows.domain import geometry
 from mixedflows.exceptions import InputError
 from mixedflows.fem import forms
 from mixedflows.fem.forms import Expr
-from mixedflows.goals.definitions import MeanOf
-from mixedflows.goals.functional import component_index
-from mixedflows.parallel import norm, total
-from mixedflows.schemes import reconstruction
-from mixedflows.schemes.base import Scheme
+from mixedflows.goals.terms import MeanOf, Term, ValueAt, component_index
+from mixedflows.runtime.parallel import norm, total
 
-ROUND_OFF = 1e-14
+LEAST_RADIUS = 1e-14
 """The least half width of a bracket, over the size of the terms that its centre sums."""
 
 
@@ -34,13 +33,13 @@ class Fitted(Protocol):
 
     Attributes:
         distances: The norm of the mismatch in each owned cell.
-        data_errors: The price in each owned cell of the data that the two fields miss.
-        leftover: An allowance for errors that belong to no cell.
+        data_errors: The bound in each owned cell on the data oscillation.
+        remainder: An allowance for errors that belong to no cell.
     """
 
     distances: NDArray
     data_errors: NDArray
-    leftover: float
+    remainder: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,12 +49,12 @@ class Bracket:
     Attributes:
         centre: Its midpoint.
         terms: The parts of its half width, by name.
-        shares: What each owned cell adds to that, up to a factor.
+        contributions: What each owned cell adds to that, up to a factor.
     """
 
     centre: float
     terms: Mapping[str, float]
-    shares: NDArray
+    contributions: NDArray
 
     @property
     def radius(self) -> float:
@@ -70,23 +69,24 @@ class Bracket:
 
         Args:
             s: The scheme.
-            cells: Each owned cell's share of the centre.
+            cells: Each owned cell's contribution to the centre.
             primal: The user's problem.
             dual: That of the goal.
             work: A bound on what the centre leaves out of the work of the missed loads.
             size: That of terms which cancel within a cell.
         """
-        comm, both = s.mesh.comm, (primal, dual)
+        comm = s.mesh.comm
+        both = (primal, dual)
         m, m_dual = (norm(comm, fit.distances) for fit in both)
-        missed, missed_dual = (norm(comm, fit.data_errors) + fit.leftover for fit in both)
+        missed, missed_dual = (norm(comm, fit.data_errors) + fit.remainder for fit in both)
         terms = {
             "mismatch": m * m_dual / 2,
             "data": m_dual * missed + m * missed_dual + missed * missed_dual + work,
-            "round-off": ROUND_OFF * (total(comm, np.abs(cells)) + size),
+            "round-off": LEAST_RADIUS * (total(comm, np.abs(cells)) + size),
         }
         squares = ((fit.distances + fit.data_errors) ** 2 for fit in both)
-        shares = np.sum([x / (total(comm, x) or 1) for x in squares], axis=0)
-        return cls(total(comm, cells), terms, shares)
+        contributions = np.sum([x / (total(comm, x) or 1) for x in squares], axis=0)
+        return cls(total(comm, cells), terms, contributions)
 
 
 def unbounded(what: str, advice: str) -> InputError:
@@ -96,6 +96,13 @@ def unbounded(what: str, advice: str) -> InputError:
     )
 
 
+def unknown_term(term: Term) -> InputError:
+    """Make the refusal of a kind of goal for which no dual problem is set up."""
+    if isinstance(term, ValueAt):
+        return unbounded(term.name, "Take the mean over a small region")
+    return InputError(f"{term.name} has no guaranteed bounds; fluxes, forces and means have")
+
+
 def with_value(patch: Patch, condition: Condition, value: Expr) -> Patch:
     """Return a patch with another condition, whose value is in UFL already."""
     return Patch(condition, patch.facets, patch.sides, patch.ds, lambda: value)
@@ -103,7 +110,8 @@ def with_value(patch: Patch, condition: Condition, value: Expr) -> Patch:
 
 def unit_lift(s: Scheme, sides: NDArray) -> fem.Function:
     """Return a broken Raviart-Thomas field with psi.n = 1 on some sides, and 0 on all others."""
-    return reconstruction.normal_lifts(s, sides, [forms.constant(s.mesh, 1)])[1]
+    _, *lifts = reconstruction.normal_lifts(s, sides, [forms.constant(s.mesh, 1)])
+    return lifts[0]
 
 
 def area(s: Scheme, sides: NDArray) -> float:
@@ -114,7 +122,7 @@ def area(s: Scheme, sides: NDArray) -> float:
 
 def selector(s: Scheme, term: MeanOf) -> NDArray:
     """Return the array whose product with a field is the component that a mean asks for."""
-    field = quantities.field(s, term.field.removeprefix("postprocessed_"))
+    field = s._expression(term.field.removeprefix("postprocessed_"))
     unit = np.zeros(field.ufl_shape)
     unit.flat[component_index(term.field, field, term.component)] = 1
     return unit

@@ -7,14 +7,14 @@ from dolfinx import la
 from dolfinx.common import IndexMap
 from numpy.typing import NDArray
 
+from mixedflows.discrete.scheme import Scheme
 from mixedflows.domain import geometry
 from mixedflows.domain.mapping import barycentric
 from mixedflows.fem import jit
 from mixedflows.fem.forms import Expr
-from mixedflows.schemes.base import Scheme
 
 
-class Nodes:
+class NodeSums:
     """Things that cells share, such as Lagrange nodes or edges. All methods are collective.
 
     Args:
@@ -23,7 +23,8 @@ class Nodes:
     """
 
     def __init__(self, index_map: IndexMap, numbers: NDArray) -> None:
-        self.numbers, self._vector = numbers, la.vector(index_map)
+        self.numbers = numbers
+        self._vector = la.vector(index_map)
 
     def sum(self, values: NDArray, numbers: NDArray | None = None) -> NDArray:
         """Add up values at each local node, over all ranks.
@@ -33,7 +34,8 @@ class Nodes:
             numbers: The nodes that they belong to. Default: those of the owned cells.
         """
         numbers = self.numbers if numbers is None else numbers
-        vector, shape = self._vector, values.shape[numbers.ndim :]
+        vector = self._vector
+        shape = values.shape[numbers.ndim :]
         sums = np.empty((len(vector.array), *shape))
         for component in np.ndindex(shape):
             weights = values[..., *component].ravel()
@@ -68,11 +70,13 @@ def on_sides(s: Scheme, value: Expr, sides: NDArray, points: NDArray) -> NDArray
     Returns:
         The values, shaped (sides, points, components...).
     """
-    d, found = s.dim, np.empty((len(sides), points.shape[1], *value.ufl_shape))
+    d = s.dim
+    found = np.empty((len(sides), points.shape[1], *value.ufl_shape))
     normal = s.data.from_cells(np.zeros((0, d)))
     expression = jit.compile_expression(
         s.mesh, ufl.replace(value, {s.n: normal}), points.reshape(-1, d)
     )
+    # A cell has one normal at a time, so the sides go by their local number.
     for facet in np.unique(sides[:, 1]):
         chosen = sides[:, 1] == facet
         cells = sides[chosen, 0]

@@ -1,1 +1,1 @@
-"""The models: what a user states, and the spaces and forms that it comes to on one mesh."""
+"""The models: what a user states, with its checks and its laws. They know no mesh."""

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
-from mixedflows.conditions import Boundary, Condition, Leaky, Slip
+from mixedflows.conditions import Boundary, Condition
 from mixedflows.data.values import Data, Derived, check, detach
 from mixedflows.exceptions import InputError
 from mixedflows.models.registry import find_scheme, methods_of
@@ -84,12 +84,9 @@ class Model:
         if not isinstance(exact, Exact):
             raise InputError(f"manufactured takes an Exact(velocity, pressure), not {exact!r}")
 
-        def derived(condition: Condition) -> Condition:
-            value = Derived(exact, type(condition))
-            if isinstance(condition, Leaky):
-                return replace(condition, pressure=value)
-            return condition if isinstance(condition, Slip) else type(condition)(value)
-
-        boundary = {part: derived(condition) for part, condition in self.boundary.items()}
+        boundary = {
+            part: condition._manufactured(Derived(exact, type(condition)))
+            for part, condition in self.boundary.items()
+        }
         loads = {name: Derived(exact, name) for name in self.loads}
         return replace(self, boundary=boundary, **loads)

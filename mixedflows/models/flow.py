@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from math import inf
 from numbers import Real
 
-from mixedflows.conditions import Flux, Outlet, Pressure, Slip, Velocity
+from mixedflows.conditions import FlowRate, Flux, Outlet, Pressure, Resistance, Slip, Velocity
 from mixedflows.data.values import Data, Range, check
 from mixedflows.exceptions import InputError
 from mixedflows.models.rheology import ShearLaw
@@ -23,8 +23,9 @@ class Flow(ViscousModel):
     The pressure p is the true one, and the force is per volume.
 
     Attributes:
-        viscosity: The dynamic viscosity: a datum, `CarreauYasuda`, `PowerLaw` or `Rheology`. In the
-            drag, a law is taken at the pores' shear rate, sqrt(u . permeability^-1 u).
+        viscosity: The dynamic viscosity: a datum, `CarreauYasuda`, `PowerLaw`, `HerschelBulkley` or
+            `Rheology`. In the drag, a law is taken at the pores' shear rate,
+            sqrt(u . permeability^-1 u).
         density: A number. Zero gives creeping flow.
         permeability: A scalar, or a symmetric positive definite tensor; infinite in free fluid.
         forchheimer: The non-Darcy coefficient, in 1 / length.
@@ -35,7 +36,7 @@ class Flow(ViscousModel):
     permeability: Data = inf
     forchheimer: Data = 0
 
-    conditions = (Velocity, Pressure, Outlet, Slip, Flux)
+    conditions = (Velocity, Pressure, Outlet, Slip, Flux, FlowRate, Resistance)
 
     def __post_init__(self) -> None:
         super().__post_init__()

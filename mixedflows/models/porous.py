@@ -1,4 +1,4 @@
-"""What the models of flow through a porous medium share."""
+"""The base of the models of flow through a porous medium."""
 
 from dataclasses import dataclass
 from typing import ClassVar

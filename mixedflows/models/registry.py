@@ -1,10 +1,47 @@
 """Which scheme discretises a model, by method and kind of mesh."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
 
 from mixedflows.domain.domain import Domain
 from mixedflows.exceptions import InputError, listing
 
+
+@dataclass(frozen=True)
+class Request:
+    """What is asked of a model's scheme.
+
+    Attributes:
+        method: The user's, or None.
+        degree: Likewise.
+        goal: Whether the error of a goal is to be estimated.
+        inner_flux: Whether that goal holds the flux through an inner part.
+        guaranteed: Whether its bar is to be a proved bound.
+        outgrown: Whether the default scheme has been found not to fit in memory.
+    """
+
+    method: str | None
+    degree: int | None
+    goal: bool = False
+    inner_flux: bool = False
+    guaranteed: bool = False
+    outgrown: bool = False
+
+
+@dataclass(frozen=True)
+class Choice:
+    """The `method` and `degree` to solve with, and what the user should be warned of."""
+
+    method: str | None
+    degree: int | None
+    caution: str | None = None
+
+
+type Rule = Callable[[Any, Domain, Request], Choice]
+
+_rules: dict[type, Rule] = {}
 _schemes: dict[type, dict[tuple[str | None, type], type]] = {}
 _degrees: dict[type, int] = {}
 
@@ -28,6 +65,25 @@ def scheme[S: type](
         return kind
 
     return register
+
+
+def rule(model: type) -> Callable[[Rule], Rule]:
+    """Register a function that chooses among the schemes of a model."""
+    return lambda function: _rules.setdefault(model, function)
+
+
+def choose(model: Any, domain: object, request: Request) -> Choice:
+    """Apply a model's rule, if it has one. A bad request passes, to be refused by name later."""
+    as_asked = Choice(request.method, request.degree)
+    # A derived model with schemes of its own is not one that the rule was written for.
+    base: Any = next((base for base in type(model).__mro__ if base in _schemes), None)
+    if base not in _rules or type(model).discretize is not base.discretize:
+        return as_asked
+    known_method = request.method in [None, *methods_of(base)]
+    known_degree = request.degree is None or isinstance(request.degree, Integral)
+    if known_method and known_degree and isinstance(domain, Domain):
+        return _rules[base](model, domain, request)
+    return as_asked
 
 
 def methods_of(model: type) -> tuple[str, ...]:

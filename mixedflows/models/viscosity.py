@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import ufl
 from dolfinx.mesh import Mesh
-from ufl.classes import FloatValue, Power
+from ufl.classes import Exp, FloatValue, Power, Tanh
+from ufl.corealg.map_dag import map_expr_dag
 from ufl.corealg.traversal import unique_pre_traversal
 
 from mixedflows.data.functions import symbolic
@@ -22,6 +23,18 @@ type Law = Callable[[Any], Any] | float
 
 PROBES = np.concatenate([[0], np.logspace(-9, 9, 181)])
 """The values of s at which a law must give a positive viscosity."""
+
+NOISE = 1e-7
+"""The relative round-off at which a formula that is 0 / 0 at rest is no longer trusted."""
+
+PLATEAU = 1e-3
+"""Such a formula has a limit if it changes by less than this over the last decade before that."""
+
+STEEP = 0.75
+"""A steep law falls faster than s to minus this power. A yield stress has 1, and blood 0.64."""
+
+LARGEST_EXPONENT = 200
+"""No exponential in a law grows beyond this one, so that its derivative stays finite."""
 
 
 @dataclass(frozen=True)
@@ -57,12 +70,50 @@ class Carreau:
 
 
 def value_at(law: Law, s: float) -> float:
-    """Evaluate a law at one number."""
+    """Evaluate a law at one number. Near rest, a formula that is 0 / 0 there gives its limit."""
+    return _formula_at(law, max(s, least_shear(law)))
+
+
+def least_shear(law: Law) -> float:
+    """Return zero or, for a formula that is 0 / 0 at rest, the s at which it shows its limit.
+
+    Toward rest such a formula loses its digits to cancellation, which its second differences show.
+    """
+    if not np.isnan(_formula_at(law, 0)):
+        return 0.0
+    for s in np.logspace(9, -30, 157) / np.e:  # No kink of a law lies at such a number.
+        left, middle, right = (_formula_at(law, s * (1 + 1e-6 * k)) for k in (-1, 0, 1))
+        if abs(left - 2 * middle + right) > NOISE * abs(middle):
+            break
+    least, further = (_formula_at(law, factor * s) for factor in (30, 300))
+    return float(30 * s) if abs(further - least) <= PLATEAU * least else 0.0
+
+
+def first_fault(law: Law) -> tuple[float, float] | None:
+    """Find an s, with its viscosity, at which a law is not positive, or not finite at rest."""
+    least = least_shear(law)
+    for s in PROBES:
+        viscosity = _formula_at(law, max(s, least))
+        if not (viscosity > 0 and (s or viscosity < np.inf)):
+            return s, viscosity
+    return None
+
+
+def is_steep(law: Law) -> bool:
+    """Tell whether a law anywhere thins so strongly that iterative solvers are likely to stall."""
+    s = np.maximum(PROBES[1:], least_shear(law))
+    falls = -np.diff(np.log(np.minimum([_formula_at(law, x) for x in s], np.finfo(float).max)))
+    return bool((falls > STEEP * np.diff(np.log(s))).any())
+
+
+def _formula_at(law: Law, s: float) -> float:
     try:
         with np.errstate(all="ignore"):
             return float(law(np.float64(s)) if callable(law) else law)
     except OverflowError:
         return np.inf
+    except ZeroDivisionError:  # The functions of UFL and of `math` return plain floats.
+        return np.nan
     except Exception as error:
         raise InputError(
             f"viscosity must be Carreau(a, b, c), a number, or a function that maps |grad u| to a "
@@ -72,20 +123,35 @@ def value_at(law: Law, s: float) -> float:
 
 def check_law(law: Law) -> None:
     """Refuse a law that is not finite at rest, or not positive."""
-    for s in PROBES:
-        viscosity = value_at(law, s)
-        if not (viscosity > 0 and (s or viscosity < np.inf)):
-            raise InputError(
-                f"viscosity must be positive and finite, but is {viscosity:.3g} at |grad u| = "
-                f"{s:.3g}" + ("" if s else "; Carreau is a power law that stays so at rest")
-            )
+    if fault := first_fault(law):
+        s, viscosity = fault
+        raise InputError(
+            f"viscosity must be positive and finite, but is {viscosity:.3g} at |grad u| = "
+            f"{s:.3g}" + ("" if s else "; Carreau is a power law that stays so at rest")
+        )
 
 
 def express(mesh: Mesh, law: Law) -> Callable[[Expr], Expr]:
     """Write a law in UFL. Its numbers become constants, so that other values share its code."""
     s = forms.constant(mesh, 0)
-    value = _at_constant(mesh, law, s)
+    value = _without_overflow(_at_constant(mesh, law, s))
+    if least := least_shear(law):
+        value = ufl.replace(value, {s: ufl.max_value(s, forms.constant(mesh, least))})
     return lambda shear: ufl.replace(value, {s: shear})
+
+
+def _without_overflow(value: Expr) -> Expr:
+    """Bound the arguments of exp and tanh, whose derivatives would come out as inf / inf."""
+
+    def bounded(node: Expr, *operands: Expr) -> Expr:
+        if isinstance(node, Exp):
+            return ufl.exp(ufl.min_value(*operands, LARGEST_EXPONENT))
+        if isinstance(node, Tanh):
+            below = ufl.min_value(*operands, LARGEST_EXPONENT)
+            return ufl.tanh(ufl.max_value(below, -LARGEST_EXPONENT))
+        return node._ufl_expr_reconstruct_(*operands) if operands else node
+
+    return map_expr_dag(bounded, value)
 
 
 def _at_constant(mesh: Mesh, law: Law, s: Expr) -> Expr:
@@ -128,7 +194,8 @@ class _Traced(np.lib.mixins.NDArrayOperatorsMixin):
     """Stands in for an array, and records in UFL what is done to it."""
 
     def __init__(self, mesh: Mesh, value: Expr) -> None:
-        self.mesh, self.value = mesh, value
+        self.mesh = mesh
+        self.value = value
 
     @staticmethod
     def operand(mesh: Mesh, value: Any) -> Expr:

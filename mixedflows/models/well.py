@@ -15,9 +15,9 @@ class Well:
     """A well with a given rate, which the mesh need not follow.
 
     The fluid enters through the screen: a circle in 2D, and a tube in 3D. So the pressure at the
-    centre is that in the bore, and at the radius. The rate is shared along the screen in proportion
-    to the permeability across the axis. Where part of the screen is outside the domain, the rest
-    takes the whole rate: a well at the corner of a square pattern is given a quarter of its own.
+    centre is that in the bore, and at the radius. The rate is divided along the screen in
+    proportion to the permeability across the axis. Where part of the screen is outside the domain,
+    the rest takes the whole rate: a well at the corner of a square pattern is given a quarter.
 
     Attributes:
         position: The centre in 2D. In 3D, the two ends of the screen's axis.

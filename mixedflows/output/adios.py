@@ -7,10 +7,9 @@ from pathlib import Path
 
 import dolfinx.io
 
-from mixedflows.fem import forms
-from mixedflows.output.nodes import Nodes
-from mixedflows.parallel import from_root, together
-from mixedflows.scratch import staged
+from mixedflows.output.nodes import LagrangeNodes
+from mixedflows.runtime.parallel import from_root, together
+from mixedflows.runtime.scratch import staged
 
 NUMBERS_A_NODE = 8
 """More than the mesh takes in a file, in doubles: coordinates, connectivity and identifiers."""
@@ -19,14 +18,12 @@ METADATA_BYTES = 2**16
 """More than a rank's metadata take."""
 
 
-def write_bp(nodes: Nodes, path: Path) -> None:
+def write_bp(nodes: LagrangeNodes, path: Path) -> None:
     """Write the fields. Collective."""
-    comm, fields = nodes.mesh.comm, []
-    for name in nodes.fields:
-        values = nodes.values(name)
-        fields.append(forms.from_cell_values(nodes.space(values.shape[2:]), values, name))
+    comm = nodes.mesh.comm
+    fields = [nodes.function(name) for name in nodes.fields]
     payload = comm.allreduce(sum(field.x.array.nbytes for field in fields))
-    overhead = comm.allreduce(8 * NUMBERS_A_NODE * nodes.space().dofmap.list.size + METADATA_BYTES)
+    overhead = comm.allreduce(8 * NUMBERS_A_NODE * nodes.numbers.size + METADATA_BYTES)
     parts = rf"{re.escape(path.name)}/((data|md|mmd)\.\d+|md\.idx|profiling\.json)"
     with staged(comm, path, parts) as scratch:
         from_root(comm, lambda: _require_room(scratch, payload + overhead))

@@ -8,22 +8,27 @@ from dolfinx import fem
 
 from mixedflows.exceptions import ConvergenceError, InputError
 from mixedflows.output.adios import write_bp
-from mixedflows.output.nodes import Nodes
-from mixedflows.output.vtk import write_pvd
-from mixedflows.parallel import from_root, warn
-from mixedflows.scratch import destination
+from mixedflows.output.nodes import LagrangeNodes, SharedNodes, is_continuous
+from mixedflows.output.vtk import write_pvd, write_vtu
+from mixedflows.output.xdmf import write_xdmf
+from mixedflows.runtime.parallel import from_root, warn
+from mixedflows.runtime.scratch import destination
 from mixedflows.solution import Solution, scheme_of
 
-_WRITERS = {".pvd": write_pvd, ".bp": write_bp}
+_WRITERS = {".pvd": write_pvd, ".vtu": write_vtu, ".xdmf": write_xdmf, ".bp": write_bp}
 
 
 def write(solution: Solution, path: str | PathLike, *, fields: Sequence[str] | None = None) -> None:
-    """Write a solution's fields for ParaView. Discontinuous fields stay discontinuous.
+    """Write a solution's fields for ParaView.
+
+    Discontinuous fields stay discontinuous, unless they are written beside the continuous velocity
+    or pressure of Taylor-Hood elements. Then cells share their nodes, which hold the mean.
 
     Args:
         solution: What `solve` returned.
-        path: Ends in ".pvd" (VTK, with its data in files beside it) or ".bp" (ADIOS2). Missing
-            folders are made.
+        path: Ends in ".pvd" (VTK, with a file beside it for each rank), ".vtu" (VTK, in one
+            file), ".xdmf" (with an HDF5 file beside it) or ".bp" (ADIOS2). Missing folders are
+            made.
         fields: The names of those to write. Default: all that live on the whole mesh.
 
     Raises:
@@ -32,19 +37,25 @@ def write(solution: Solution, path: str | PathLike, *, fields: Sequence[str] | N
     mesh = scheme_of(solution).mesh
     path = destination(mesh.comm, path)
     if path.suffix not in _WRITERS:
-        raise InputError(f"cannot write {path.name!r}: the name must end in .pvd or .bp")
+        raise InputError(
+            f"cannot write {path.name!r}: the name must end in .pvd, .vtu, .xdmf or .bp"
+        )
     if path.suffix == ".bp" and not dolfinx.has_adios2:
         raise InputError("this DOLFINx was built without ADIOS2; write a .pvd file instead")
     everything = mesh.comm.bcast(fields is None)
     chosen = _all_fields(solution) if everything else named_fields(solution, fields)
     if not chosen:
         raise InputError("fields must name at least one field to write")
-    _WRITERS[path.suffix](Nodes(mesh, chosen), path)
+    shared = any(map(is_continuous, chosen.values())) and all(
+        is_continuous(solution.fields[name]) for name in ("velocity", "pressure")
+    )
+    _WRITERS[path.suffix]((SharedNodes if shared else LagrangeNodes)(mesh, chosen), path)
 
 
 def named_fields(solution: Solution, names: Sequence[str] | None) -> dict[str, fem.Function]:
     """Return the fields that a user named on rank 0, which must live on the whole mesh."""
-    mesh, fields = scheme_of(solution).mesh, {}
+    mesh = scheme_of(solution).mesh
+    fields = {}
 
     def read() -> list[str]:
         try:
@@ -62,7 +73,8 @@ def named_fields(solution: Solution, names: Sequence[str] | None) -> dict[str, f
 
 
 def _all_fields(solution: Solution) -> dict[str, fem.Function]:
-    mesh, fields = scheme_of(solution).mesh, {}
+    mesh = scheme_of(solution).mesh
+    fields = {}
     for name in solution.fields:
         try:
             if solution.fields[name].function_space.mesh is mesh:

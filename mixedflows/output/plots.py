@@ -1,8 +1,8 @@
 """Pictures of solutions, meshes and convergence."""
 
+import math
 from collections.abc import Sequence
 from contextlib import nullcontext
-from dataclasses import astuple
 from fractions import Fraction
 from functools import partial
 from os import PathLike
@@ -13,6 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mixedflows.adaptivity.history import History
+from mixedflows.discrete import wall_shear
+from mixedflows.domain import geometry
 from mixedflows.domain.domain import record_of
 from mixedflows.domain.protocol import Refinable, outlines, simplices
 from mixedflows.exceptions import InputError
@@ -20,17 +22,15 @@ from mixedflows.models.viscous import ViscousModel
 from mixedflows.output.files import named_fields
 from mixedflows.output.sections import Section
 from mixedflows.output.streamlines import Streamlines
-from mixedflows.parallel import together
-from mixedflows.scratch import destination, staged
+from mixedflows.output.walls import wall_tiles
+from mixedflows.runtime.parallel import together
+from mixedflows.runtime.scratch import destination, staged
 from mixedflows.solution import Solution, scheme_of
 
 if TYPE_CHECKING:  # Matplotlib is slow to import, and only rank 0 needs it.
     from matplotlib.axes import Axes
-    from matplotlib.collections import PolyCollection
+    from matplotlib.collections import Collection, PolyCollection
     from matplotlib.figure import Figure
-
-GOAL_RANGE = 20
-"""A goal's chart reaches this many final bars above and below its value."""
 
 SLENDEREST = 8
 """A domain that is more times longer than it is wide is stretched across, to be legible."""
@@ -49,7 +49,8 @@ def plot(
     Args:
         subject: A domain, a `Solution` or a `History`.
         path: The picture's file, in any format of Matplotlib's. Without one, it is shown.
-        fields: What to draw of a solution. Vectors and tensors are drawn by their magnitude.
+        fields: What to draw of a solution. Vectors and tensors are drawn by their magnitude,
+            and "wall_shear_stress" on the walls.
         plane: Where to slice a 3D domain, as in ("z", 0.5). Default: through its middle.
         streamlines: Whether to draw them over the velocity; in 3D, those of its part in the
             plane. Default: for viscous flow in 2D.
@@ -58,20 +59,32 @@ def plot(
         The figure on rank 0, and None on the others.
     """
     history = subject if isinstance(subject, History) else None
-    solution = history.solution if history else subject if isinstance(subject, Solution) else None
+    solution = subject if isinstance(subject, Solution) else None
+    if history:
+        solution = history.solution
     mesh = solution.domain if solution else subject
     if not isinstance(mesh, Refinable):
         raise InputError(f"plot takes a domain, a Solution or a History, not {subject!r}")
     domain = scheme_of(solution).domain if solution else simplices(mesh)
-    comm, section = domain.comm, Section.of(domain, plane)
+    comm = domain.comm
+    section = Section.of(domain, plane)
     if streamlines is None:
         streamlines = bool(
             solution and isinstance(solution.model, ViscousModel) and domain.dim == 2
         )
     streamlines, saved = comm.bcast((bool(streamlines), path is not None))
 
-    panels = []
+    extent = np.ptp(domain.bounds, axis=0)[section.axes]
+    panels: list[partial] = []
+    aspects = {}  # Of the panels that do not show the section.
     for name, function in named_fields(solution, fields).items() if solution else ():
+        if solution and name == wall_shear.NAME:
+            tiles = wall_tiles(section, function, _wall_sides(solution))
+            if domain.dim == 3 and comm.rank == 0:
+                width, height = np.ptp(tiles[0], axis=(0, 1))
+                aspects[len(panels)] = height / width
+            panels.append(partial(_walls, section, name, *tiles))
+            continue
         title = f"|{name}|" if function.ufl_shape else name
         traced = streamlines and name.endswith("velocity")
         lines = Streamlines.of(section, function) if traced else None
@@ -81,21 +94,34 @@ def plot(
     if history:
         panels.append(partial(_goal if history.goal else _convergence, history))
 
-    figure, extent = None, np.ptp(domain.bounds, axis=0)[section.axes]
+    figure = None
     target = staged(comm, destination(comm, path)) if saved else nullcontext()
     with target as scratch, together(comm):
         if comm.rank == 0:
-            figure = _draw(panels, extent[1] / extent[0], bool(history), scratch)
+            shapes = [aspects.get(i, extent[1] / extent[0]) for i in range(len(panels))]
+            figure = _draw(panels, shapes, bool(history), scratch)
     return figure
 
 
-def _draw(panels: list, aspect: float, chart: bool, path: Path | None) -> "Figure":
+def _wall_sides(solution: Solution) -> NDArray:
+    if not (walls := wall_shear.walls(scheme_of(solution))):
+        raise InputError(f"there is no wall with friction, and so no {wall_shear.NAME} to draw")
+    return np.concatenate([patch.sides for patch in walls])
+
+
+def _draw(panels: list, aspects: list[float], chart: bool, path: Path | None) -> "Figure":
     """Lay out the panels: in one column for a long domain, else side by side."""
     from mixedflows.output.picture import Picture
 
-    columns = 1 if aspect < 0.45 else 2 if len(panels) == 4 else min(len(panels), 3)
-    rows, width = -(-len(panels) // columns), 9 if columns == 1 and aspect < 0.45 else 5
-    heights = [min(0.8 * width * _legible(aspect), 6) + 0.6] * rows
+    if aspects[-1] < 0.45:
+        columns = 1
+        width = 9
+    else:
+        columns = 2 if len(panels) == 4 else min(len(panels), 3)
+        width = 5
+    rows = math.ceil(len(panels) / columns)
+    tallest = (max(aspects[i * columns :][:columns]) for i in range(rows))
+    heights = [min(0.8 * width * _legible(aspect), 6) + 0.6 for aspect in tallest]
     if chart:
         heights[-1] = max(heights[-1], 3.2)
     layout: dict[str, Any] = {"figsize": (columns * width, sum(heights)), "layout": "constrained"}
@@ -131,19 +157,41 @@ def _field(
     colours = _polygons(tiles, array=values, antialiased=False, linewidths=0, rasterized=True)
     if not title.startswith("|"):
         colours.set_cmap("coolwarm")
-    # Keep a singular corner from taking the whole colour scale.
-    a, b = (tiles[:, 1:] - tiles[:, :1]).transpose(1, 2, 0)
-    areas = np.abs(a[0] * b[1] - a[1] * b[0])
-    low, high = np.quantile(values, [0.01, 0.99], weights=areas, method="inverted_cdf")
-    extend = "neither"
-    if np.ptp(values) > 2 * (high - low) > 0:
-        colours.set_clim(low, high)
-        extend = "both"
-    axes.add_collection(colours)
-    axes.figure.colorbar(colours, cax=axes.inset_axes((1.03, 0, 0.03, 1)), extend=extend)
+    _add_colours(colours, tiles, values, axes)
     if lines:
         lines.draw(axes)
     _frame(section, title, axes)
+
+
+def _walls(section: Section, title: str, tiles: NDArray, values: NDArray, axes: "Axes") -> None:
+    from matplotlib.collections import LineCollection
+
+    if section.domain.dim == 2:
+        lines: Any = tiles
+        colours = LineCollection(lines, array=values, linewidths=4, clip_on=False, zorder=3)
+        _add_colours(colours, tiles, values, axes)
+        axes.update_datalim(section.domain.bounds)
+        _frame(section, title, axes)
+        return
+    surface = _polygons(tiles, array=values, antialiased=False, linewidths=0, rasterized=True)
+    _add_colours(surface, tiles, values, axes)
+    _frame(section, title, axes)
+    axes.set_title(f"{title}, seen through the near walls")
+    axes.set_axis_off()
+
+
+def _add_colours(colours: "Collection", tiles: NDArray, values: NDArray, axes: "Axes") -> None:
+    """Draw coloured tiles and their scale, which a singular corner is kept from taking whole."""
+    extend = "neither"
+    if len(values):
+        sizes = geometry.volumes(tiles)
+        low, high = np.quantile(values, [0.01, 0.99], weights=sizes, method="inverted_cdf")
+        if np.ptp(values) > 2 * (high - low) > 0:
+            colours.set_clim(low, high)
+            extend = "both"
+    axes.add_collection(colours, autolim=False)  # Matplotlib would look at one tile at a time.
+    axes.update_datalim(tiles.reshape(-1, 2))
+    axes.figure.colorbar(colours, cax=axes.inset_axes((1.03, 0, 0.03, 1)), extend=extend)
 
 
 def _mesh(
@@ -184,18 +232,19 @@ def _frame(section: Section, title: str, axes: "Axes") -> None:
 
 
 def _goal(history: History, axes: "Axes") -> None:
-    """Draw the goal with its bar on each mesh. The final bar sets the scale."""
-    goals = [step.goal for step in history.steps if step.goal]
+    """Draw the goal's error bar on each mesh, and how far its value was from the final one."""
     assert history.goal is not None
-    dofs, (value, error) = [step.dofs for step in history.steps], astuple(history.goal)
-    values, errors = np.transpose([astuple(goal) for goal in goals])
-    axes.errorbar(dofs, values, errors, fmt="o-", capsize=3, markersize=4)
-    axes.axhspan(value - error, value + error, alpha=0.2, linewidth=0)
-    if reach := GOAL_RANGE * error:
-        axes.set_ylim(value - reach, value + reach)
-    axes.set(title=f"goal: {history.goal}", xlabel="unknowns $N$", xscale="log")
-    axes.ticklabel_format(axis="y", useOffset=False)
+    rows = [(step.dofs, step.goal.value, step.goal.error) for step in history.steps if step.goal]
+    dofs, values, errors = np.transpose(rows)
+    axes.plot(dofs, errors, "o-", label="error bar")
+    distances = np.abs(values - history.goal.value)
+    if (apart := distances > 0).any():
+        label = "distance from the final value"
+        axes.plot(dofs[apart], distances[apart], "s--", markersize=4, label=label)
+    scale = "log" if errors.min() > 0 and np.isfinite(errors).any() else "linear"
+    axes.set(title=f"goal: {history.goal}", xlabel="unknowns $N$", xscale="log", yscale=scale)
     axes.tick_params(axis="x", which="minor", labelbottom=bool(dofs[-1] < 3 * dofs[0]))
+    axes.legend()
 
 
 def _convergence(history: History, axes: "Axes") -> None:

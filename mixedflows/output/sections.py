@@ -11,7 +11,7 @@ from mixedflows.domain import geometry, mapping
 from mixedflows.domain.domain import Domain
 from mixedflows.exceptions import InputError
 from mixedflows.fem.evaluation import values_in
-from mixedflows.parallel import from_root, total
+from mixedflows.runtime.parallel import from_root, total
 
 TILES = 60_000
 """Cells are cut into smaller tiles of one colour each until a picture has about this many."""
@@ -31,7 +31,7 @@ _CUT_EDGES = np.array(
 
 @dataclass(frozen=True, eq=False)
 class Section:
-    """This rank's share of a picture: one polygon for each owned cell that is seen.
+    """This rank's part of a picture: one polygon for each owned cell that is seen.
 
     Attributes:
         domain: What is shown.
@@ -76,7 +76,8 @@ class Section:
 
     def outlines(self) -> NDArray:
         """Gather the polygons as they are drawn."""
-        mesh, corners = self.domain.mesh, self.polygons
+        mesh = self.domain.mesh
+        corners = self.polygons
         if mapping.is_curved(mesh):
             sides = np.roll(corners, -1, axis=1) - corners
             steps = np.arange(SEGMENTS)[:, None] / SEGMENTS
@@ -89,19 +90,27 @@ class Section:
         fans = np.array([(0, i, i + 1) for i in range(1, self.polygons.shape[1] - 1)])
         triangles = self.polygons[:, fans].reshape(-1, 3, 3)
         cells = np.repeat(self.cells, len(fans))
-        mesh = self.domain.mesh
-        varies = function.ufl_element().embedded_superdegree > 0 or mapping.is_curved(mesh)
-        while varies and 4 * self.domain.comm.allreduce(len(cells)) <= TILES:
-            nodes = np.hstack([triangles, (triangles + np.roll(triangles, 1, axis=1)) / 2])
-            quarters = nodes[:, [(0, 3, 4), (1, 4, 5), (2, 5, 3), (3, 4, 5)]]
-            triangles, cells = quarters.reshape(-1, 3, 3), np.repeat(cells, 4)
-        size = function.function_space.value_size
-        centres, triangles = (
-            mapping.bend(mesh, cells, x) for x in (triangles.mean(axis=1), triangles)
-        )
-        values = values_in(function, cells, centres)
-        shown = values[:, 0] if size == 1 else np.linalg.norm(values, axis=1)
-        return self.gather(triangles[..., self.axes]), self.gather(shown)
+        triangles, values = sample_tiles(function, cells, triangles)
+        return self.gather(triangles[..., self.axes]), self.gather(values)
+
+
+def sample_tiles(
+    function: fem.Function, cells: NDArray, triangles: NDArray
+) -> tuple[NDArray, NDArray]:
+    """Cut triangles that lie in some cells into tiles, and give each a value. Collective."""
+    mesh = function.function_space.mesh
+    varies = function.ufl_element().embedded_superdegree > 0 or mapping.is_curved(mesh)
+    # Red refinement: the corners and the midpoints of a triangle give four.
+    while varies and 0 < 4 * mesh.comm.allreduce(len(cells)) <= TILES:
+        nodes = np.hstack([triangles, (triangles + np.roll(triangles, 1, axis=1)) / 2])
+        quarters = nodes[:, [(0, 3, 4), (1, 4, 5), (2, 5, 3), (3, 4, 5)]]
+        triangles = quarters.reshape(-1, 3, 3)
+        cells = np.repeat(cells, 4)
+    size = function.function_space.value_size
+    centres = mapping.bend(mesh, cells, triangles.mean(axis=1))
+    triangles = mapping.bend(mesh, cells, triangles)
+    values = values_in(function, cells, centres)
+    return triangles, values[:, 0] if size == 1 else np.linalg.norm(values, axis=1)
 
 
 def _read_plane(plane: tuple[str, float]) -> tuple[int, float]:
@@ -113,11 +122,14 @@ def _read_plane(plane: tuple[str, float]) -> tuple[int, float]:
 
 
 def _slice(vertices: NDArray, axis: int, level: float) -> tuple[NDArray, NDArray]:
+    """Intersect tetrahedra with a plane, as in marching tetrahedra: return cells and polygons."""
     below = (vertices[..., axis] < level).sum(axis=1)
     cells = np.flatnonzero((below > 0) & (below < 4)).astype(np.int32)
     order = np.argsort(vertices[cells, :, axis], axis=1)
     ascending = np.take_along_axis(vertices[cells], order[..., None], axis=1)
+    # The two ends of each edge that is cut, shaped (cells, 4, 2, 3).
     ends = ascending[np.arange(len(cells))[:, None, None], _CUT_EDGES[below[cells] - 1]]
-    start, stop = ends[:, :, 0], ends[:, :, 1]
-    share = (level - start[..., axis]) / (stop - start)[..., axis]
-    return cells, start + share[..., None] * (stop - start)
+    start = ends[:, :, 0]
+    stop = ends[:, :, 1]
+    fraction = (level - start[..., axis]) / (stop - start)[..., axis]
+    return cells, start + fraction[..., None] * (stop - start)

@@ -17,7 +17,7 @@ SAMPLES = 25_000
 """The velocity is sampled on a raster of about this many points."""
 
 AT_REST = 1e-8
-"""Below this share of the largest speed, the direction of the flow is mostly round-off."""
+"""Below this fraction of the largest speed, the direction of the flow is mostly round-off."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,13 +59,16 @@ class Streamlines:
         aspect = np.clip(np.ptp(self.y) / np.ptp(self.x), 0.1, 10) ** 0.5
         density: Any = max(0.7 / aspect, 0.4), max(0.7 * aspect, 0.4)
         u, v = self.velocity
+        extent = axes.dataLim.frozen()
         lines = axes.streamplot(
             self.x, self.y, u, v, density=density, linewidth=0.6, color="white", arrowsize=0.7
         ).lines
         lines.set_segments([self._cut(line) for line in lines.get_segments()])
+        axes.dataLim.set(extent)  # The arrows' heads would widen a small domain's to centimetres.
 
     def _cut(self, line: NDArray) -> NDArray:
         """Break a line at the holes that one step of the tracer has jumped."""
+        # Sample each step 16 times, and look each sample up at its nearest point of the raster.
         steps = np.linspace(0, len(line) - 1, 16 * (len(line) - 1) + 1)
         fine = np.column_stack([np.interp(steps, np.arange(len(line)), c) for c in line.T])
         i, j = (

@@ -13,11 +13,11 @@ from mixedflows.domain.raw import distinct
 from mixedflows.exceptions import InputError
 from mixedflows.polygons.half_edges import Polygons, cross, dot
 
-ROUND_OFF = 1e-12
-"""Distances below this share of a cell's size count as zero."""
+ZERO_DISTANCE = 1e-12
+"""Distances below this fraction of a cell's size count as zero."""
 
 ON_EDGE = 1e-6
-"""A point lies on an edge if it is off by less than this share of the edge's length."""
+"""A point lies on an edge if it is off by less than this fraction of the edge's length."""
 
 BYTES_PER_PAIR = 64
 """The memory that comparing an edge with a vertex takes."""
@@ -28,7 +28,8 @@ def from_lists(
 ) -> Polygons:
     """Read coordinates, and for each cell its point numbers."""
     try:
-        x, rows = np.array(points, dtype=float), [np.asarray(cell, float) for cell in cells]
+        x = np.array(points, dtype=float)
+        rows = [np.asarray(cell, float) for cell in cells]
     except (TypeError, ValueError) as error:
         raise InputError(f"points and cells must be lists of rows of numbers: {error}") from None
     if x.shape[1:] != (2,) or not np.isfinite(x).all():
@@ -36,9 +37,11 @@ def from_lists(
     if not rows:
         raise InputError("a PolygonMesh needs at least one cell")
     _refuse([row.ndim != 1 or len(row) < 3 for row in rows], "needs at least 3 vertices")
-    vertices, sizes = np.concatenate(rows), np.array([*map(len, rows)])
-    unknown = np.add.reduceat(~np.isin(vertices, np.arange(len(x))), np.cumsum(sizes) - sizes)
-    _refuse(unknown, f"must hold point numbers from 0 to {len(x) - 1}")
+    vertices = np.concatenate(rows)
+    sizes = np.array([*map(len, rows)])
+    unknown = ~np.isin(vertices, np.arange(len(x)))
+    starts = np.cumsum(sizes) - sizes
+    _refuse(np.add.reduceat(unknown, starts), f"must hold point numbers from 0 to {len(x) - 1}")
     return Polygons.from_sizes(x, merged(x, vertices.astype(np.int64), merge_points), sizes)
 
 
@@ -50,7 +53,9 @@ def validate(polygons: Polygons) -> tuple[Polygons, NDArray]:
     """
     limits.check_polygons(len(polygons))
     _check_simple(polygons)
-    here, cell = np.arange(len(polygons.vertices)), polygons.cell
+    here = np.arange(len(polygons.vertices))
+    cell = polygons.cell
+    # The place of each vertex if its cell is listed backwards.
     mirrored = polygons.offsets[cell] + polygons.offsets[cell + 1] - 1 - here
     clockwise = polygons.areas[cell] < 0
     origin = np.where(clockwise, polygons.preceding[mirrored], here)
@@ -75,19 +80,24 @@ def _check_simple(polygons: Polygons) -> None:
     crossing, touching = np.zeros((2, len(polygons)), dtype=bool)
     perimeter = polygons.sum_by_cell(polygons.lengths)
     for cells, half_edges in polygons.batches():
-        x, n = polygons.points[polygons.vertices[half_edges]], half_edges.shape[1]
-        edge, offset = polygons.vectors[half_edges, None], x[:, None] - x[:, :, None]
+        x = polygons.points[polygons.vertices[half_edges]]
+        n = half_edges.shape[1]
+        # The axes are (cell, edge, vertex). An offset runs from the edge's start to the vertex.
+        edge = polygons.vectors[half_edges, None]
+        offset = x[:, None] - x[:, :, None]
         length = polygons.lengths[half_edges, None]
-        slack = ROUND_OFF * perimeter[cells, None, None] * length
-        height, along = cross(edge, offset), dot(edge, offset)
+        slack = ZERO_DISTANCE * perimeter[cells, None, None] * length
+        height = cross(edge, offset)
+        along = dot(edge, offset)
         side = np.sign(height) * (np.abs(height) > slack)
+        # Two edges cross if each has its ends on either side of the other's line.
         straddled = side * np.roll(side, -1, axis=2) < 0
         crossing[cells] = (straddled & straddled.transpose(0, 2, 1)).any(axis=(1, 2))
-        foreign = (np.arange(n) - np.arange(n)[:, None]) % n > 1
+        foreign = (np.arange(n) - np.arange(n)[:, None]) % n > 1  # Not an end of the edge.
         on_edge = (side == 0) & (along >= -slack) & (along <= length**2 + slack)
         touching[cells] = (on_edge & foreign).any(axis=(1, 2))
     _refuse(crossing, "intersects itself")
-    _refuse(np.abs(polygons.areas) <= ROUND_OFF * perimeter**2, "has no area")
+    _refuse(np.abs(polygons.areas) <= ZERO_DISTANCE * perimeter**2, "has no area")
     _refuse(touching, "intersects itself: a vertex is repeated, or lies on another edge")
 
 
@@ -102,7 +112,8 @@ def _check_overlap(polygons: Polygons) -> None:
 def _hanging_nodes(polygons: Polygons) -> tuple[NDArray, NDArray]:
     """Find the half-edges that pass by a neighbour's vertex without listing it, and the vertex."""
     free = np.flatnonzero(polygons.twin == np.arange(len(polygons.twin)))
-    nodes, x = np.unique(polygons.vertices[free]), polygons.points
+    nodes = np.unique(polygons.vertices[free])
+    x = polygons.points
     near = KDTree(x[nodes]).query_ball_point(
         x[polygons.ends[free]].mean(axis=1), polygons.lengths[free] / 2
     )

@@ -88,10 +88,12 @@ def _lattice(nx: int, ny: int) -> NDArray[np.float64]:
 def _voronoi_cells(seeds: NDArray, nx: int, ny: int) -> Polygons:
     """Find the cells of seeds in (0, nx) x (0, ny), which mirror images of the seeds close off."""
     images = [seeds]
+    # Only the seeds within three cells of a wall can have a cell that reaches it.
     for axis, wall in (0, 0), (0, nx), (1, 0), (1, ny):
         images.append(seeds[np.abs(seeds[:, axis] - wall) < 3])
         images[-1][:, axis] = 2 * wall - images[-1][:, axis]
     diagram = Voronoi(np.concatenate(images))
+    # Pair both seeds of each ridge with both of its ends, and keep the pairs of true seeds.
     cells = np.repeat(diagram.ridge_points, 2, axis=1).ravel()
     vertices = np.tile(diagram.ridge_vertices, 2).ravel()[cells < len(seeds)]
     points, vertices = _merged(diagram.vertices / (nx, ny), vertices)
@@ -100,7 +102,7 @@ def _voronoi_cells(seeds: NDArray, nx: int, ny: int) -> Polygons:
     pairs = np.column_stack([cells[cells < len(seeds)], vertices])
     cells, vertices = pairs[distinct(pairs)[0]].T
     x, y = (points[vertices] * (nx, ny) - seeds[cells]).T
-    order = np.lexsort((np.arctan2(y, x), cells))
+    order = np.lexsort((np.arctan2(y, x), cells))  # Counterclockwise about each seed.
     return Polygons.from_sizes(points, vertices[order], np.bincount(cells))
 
 

@@ -1,4 +1,4 @@
-"""A whole mesh of polygons as plain arrays, with its adjacency and geometry."""
+"""The half-edge data structure of a polygon mesh, in plain arrays, with its geometry."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -90,6 +90,7 @@ class Polygons:
         numbers = np.arange(len(self.vertices))
         last = np.zeros_like(self.leading)
         np.maximum.at(last, self.edge, numbers)
+        # The sum of an edge's two halves, less one of them, is the other.
         return (self.leading + last)[self.edge] - numbers
 
     @cached_property
@@ -104,7 +105,7 @@ class Polygons:
 
     @cached_property
     def areas(self) -> NDArray[np.float64]:
-        """The area of each cell; negative if its vertices run clockwise."""
+        """The area of each cell by the shoelace formula; negative if its vertices run clockwise."""
         return self.sum_by_cell(cross(self._spokes, self.vectors)) / 2
 
     @cached_property
@@ -126,7 +127,8 @@ class Polygons:
     def batches(self, chosen: NDArray[np.bool_] | bool = True) -> Iterator[tuple[NDArray, NDArray]]:
         """Yield cells of one size at a time, and their half-edges shaped (cells, size)."""
         for size in np.unique(self.sizes):
-            alike, step = np.flatnonzero((self.sizes == size) & chosen), -(-BATCH // size)
+            alike = np.flatnonzero((self.sizes == size) & chosen)
+            step = -(-BATCH // size)
             for start in range(0, len(alike), step):
                 cells = alike[start : start + step]
                 yield cells, self.offsets[cells, None] + np.arange(size)
@@ -140,7 +142,8 @@ class Polygons:
         parents = np.concatenate([np.arange(len(self.vertices)), half_edges])
         vertices = np.concatenate([self.vertices, new])
         distance = np.hypot(*(self.points[vertices] - self.points[self.vertices[parents]]).T)
-        order, sizes = np.lexsort((distance, parents)), np.bincount(self.cell[parents])
+        order = np.lexsort((distance, parents))  # By half-edge, and along each from its start.
+        sizes = np.bincount(self.cell[parents])
         return Polygons.from_sizes(self.points, vertices[order], sizes), parents[order]
 
 

@@ -19,18 +19,18 @@ from mixedflows.domain.domain import Domain, Predicate, record_of
 from mixedflows.domain.points import wants_slits
 from mixedflows.domain.tags import Key, Tags
 from mixedflows.exceptions import InputError, check_integer
-from mixedflows.parallel import together
 from mixedflows.polygons import checks, families, refinement
 from mixedflows.polygons.half_edges import Polygons
 from mixedflows.polygons.triangulation import Triangulation
 from mixedflows.polygons.vtu import write_vtu
+from mixedflows.runtime.parallel import together
 
 
 class PolygonMesh:
     """An immutable mesh of polygons, on which `solve` uses virtual elements.
 
     Cells need not be convex, and may run either way round. A hanging node need not be listed by the
-    cell whose side it lies on. Every rank holds the whole mesh, and owns a share of the cells.
+    cell whose side it lies on. Every rank holds the whole mesh, and owns some of the cells.
 
     Args:
         points: Coordinates, shaped (points, 2).
@@ -76,6 +76,7 @@ class PolygonMesh:
         """
         start, stop = checked_extent((nx, ny), lower, upper)
         unit = families.unit_square(family, nx, ny)
+        # Both ends of a half-edge are at x = 0, x = 1, y = 0 or y = 1: one column for each.
         on_side = (unit.points[unit.ends][..., None] == (0, 1)).all(axis=1).reshape(-1, 4)
         labels = {"left": 1, "right": 2, "bottom": 3, "top": 4}
         table = (), *((label,) for label in labels.values())
@@ -94,7 +95,10 @@ class PolygonMesh:
         """Take the triangles of a 2D domain as polygons, with its regions and parts."""
         if not isinstance(domain, Domain) or domain.dim != 2:
             raise InputError(f"from_domain takes a Domain of triangles, not {domain!r}")
-        mesh, owned = domain.mesh, slice(geometry.owned(domain.mesh, 2))
+        if symmetry := record_of(domain).symmetry:
+            raise InputError(f"the domain is {symmetry}, which a PolygonMesh cannot be")
+        mesh = domain.mesh
+        owned = slice(geometry.owned(domain.mesh, 2))
         numbers, nodes, corners, codes = (
             np.concatenate(domain.comm.allgather(rows[owned]))
             for rows in (
@@ -108,6 +112,7 @@ class PolygonMesh:
         _, first, rows = np.unique(nodes, return_index=True, return_inverse=True)
         polygons = Polygons.from_rows(corners.reshape(-1, 2)[first], rows[order])
         regions = replace(record_of(domain).regions, codes=codes[order, 0])
+        # Column 1 + i is the facet opposite vertex i, and half-edge i runs from vertex i to i + 1.
         parts = replace(record_of(domain).parts, codes=codes[order][:, [3, 1, 2]].ravel())
         return cls._of(_checked(domain.comm, polygons, regions, parts))
 
@@ -170,7 +175,8 @@ class PolygonMesh:
         """
         fine, parents, half_edges = refinement.refine(self._cut.polygons, self._marked(cells))
         regions, parts = self._cut.tags()
-        return self._alike(fine, regions.codes[parents], np.append(parts.codes, 0)[half_edges])
+        part_codes = np.append(parts.codes, 0)[half_edges]  # A new edge, at -1, is in no part.
+        return self._with_polygons(fine, regions.codes[parents], part_codes)
 
     def write(self, path: str | PathLike) -> None:
         """Save the mesh and its groups, for `read_mesh(path, polygons=True)` and for ParaView.
@@ -209,7 +215,9 @@ class PolygonMesh:
         marked[np.concatenate(self.comm.allgather(owned[chosen.ravel().astype(int)]))] = True
         return marked
 
-    def _alike(self, polygons: Polygons, region_codes: NDArray, part_codes: NDArray) -> Self:
+    def _with_polygons(
+        self, polygons: Polygons, region_codes: NDArray, part_codes: NDArray
+    ) -> Self:
         """Make a mesh with the groups of this one, from the codes of cells and half-edges."""
         regions = replace(record_of(self.triangulation).regions, codes=region_codes)
         parts = replace(record_of(self.triangulation).parts, codes=part_codes)
@@ -235,7 +243,8 @@ class PolygonMesh:
             "region_codes": int32, one a cell, in the table of the first mesh's regions.
             "part_codes": int32, for the edge that leaves each of "vertices", likewise.
         """
-        polygons, (regions, parts) = self._cut.polygons, self._cut.tags()
+        polygons = self._cut.polygons
+        regions, parts = self._cut.tags()
         return {
             "points": polygons.points,
             "vertices": polygons.vertices,
@@ -248,7 +257,7 @@ class PolygonMesh:
         """Rebuild a refinement of this mesh from its `_arrays`, given on rank 0. Collective."""
         stored = self.comm.bcast(dict(arrays) if self.comm.rank == 0 else None)
         polygons = Polygons(stored["points"], stored["vertices"], stored["offsets"])
-        return self._alike(polygons, stored["region_codes"], stored["part_codes"])
+        return self._with_polygons(polygons, stored["region_codes"], stored["part_codes"])
 
 
 def polygon_mesh(comm: MPI.Comm, polygons: Polygons, regions: Tags, parts: Tags) -> PolygonMesh:

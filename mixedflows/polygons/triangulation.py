@@ -1,4 +1,7 @@
-"""Polygons cut into the triangles of a DOLFINx mesh, with each polygon whole on one rank."""
+"""Polygons cut into the triangles of a DOLFINx mesh, with each polygon whole on one rank.
+
+The cells are triangulated by ear clipping, and partitioned by recursive coordinate bisection.
+"""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -40,17 +43,22 @@ class Triangulation:
     def of(cls, comm: MPI.Comm, polygons: Polygons, regions: Tags, parts: Tags) -> Self:
         """Cut polygons, given with the tags of all cells and of all half-edges."""
         corners = cut(polygons)
-        begins, ends = np.roll(corners, -1, axis=1), np.roll(corners, -2, axis=1)
+        # Facet i of a triangle is opposite its corner i. It is a half-edge if its ends follow each
+        # other in the polygon.
+        begins = np.roll(corners, -1, axis=1)
+        ends = np.roll(corners, -2, axis=1)
         half_edges = np.where(polygons.following[begins] == ends, begins, -1)
-        parent, owner = polygons.cell[corners[:, 0]], _divide(polygons.centroids, comm.size)
+        parent = polygons.cell[corners[:, 0]]
+        owner = _partition(polygons.centroids, comm.size)
         across = np.where(half_edges < 0, parent[:, None], polygons.cell[polygons.twin[half_edges]])
         ranks = owner[np.column_stack([parent, across])]
 
-        share = np.array_split(np.arange(len(corners)), comm.size)[comm.rank]
-        mesh = _create_mesh(comm, polygons.points, polygons.vertices[corners[share]], ranks[share])
-        on_facets = np.append(np.maximum(parts.codes, parts.codes[polygons.twin]), 0)[half_edges]
+        local = np.array_split(np.arange(len(corners)), comm.size)[comm.rank]
+        mesh = _create_mesh(comm, polygons.points, polygons.vertices[corners[local]], ranks[local])
+        on_edges = np.maximum(parts.codes, parts.codes[polygons.twin])
+        on_facets = np.append(on_edges, 0)[half_edges]  # A diagonal, at -1, is in no part.
         codes = np.column_stack([regions.codes[parent], on_facets]).astype(np.int32)
-        domain = domain_of(Record.from_codes(mesh, codes[share], regions, parts))
+        domain = domain_of(Record.from_codes(mesh, codes[local], regions, parts))
         here = mesh.topology.original_cell_index
         return cls(polygons, owner, domain, parent[here], half_edges[here])
 
@@ -61,7 +69,8 @@ class Triangulation:
 
     def tags(self) -> tuple[Tags, Tags]:
         """Gather the regions of all cells and the parts of all half-edges. Collective."""
-        record, polygons = record_of(self.domain), self.polygons
+        record = record_of(self.domain)
+        polygons = self.polygons
         regions = np.zeros(len(polygons), dtype=np.int32)
         parts = np.zeros(len(polygons.vertices) + 1, dtype=np.int32)
         regions[self.parent] = record.regions.codes
@@ -72,10 +81,11 @@ class Triangulation:
 
 
 def cut(polygons: Polygons) -> NDArray[np.int64]:
-    """Cut off ears until each cell is used up. Return each triangle's places in `vertices`."""
+    """Triangulate the cells by ear clipping. Return each triangle's places in `vertices`."""
     triangles = np.empty((len(polygons.vertices) - 2 * len(polygons), 3), dtype=np.int64)
     for cells, left in polygons.batches():
-        first, rows = polygons.offsets[cells] - 2 * cells, np.arange(len(cells))[:, None]
+        first = polygons.offsets[cells] - 2 * cells  # A cell of n vertices has n - 2 triangles.
+        rows = np.arange(len(cells))[:, None]
         for i, n in enumerate(range(left.shape[1], 2, -1)):
             tip = _best_ear(polygons.points[polygons.vertices[left]])[:, None]
             triangles[first + i] = left[rows, (tip + np.arange(-1, 2)) % n]
@@ -88,33 +98,38 @@ def _best_ear(x: NDArray) -> NDArray[np.intp]:
     n = x.shape[1]
     if n == 3:
         return np.ones(len(x), dtype=np.intp)
+    # For each candidate tip, all vertices from the one before it: the first three are the ear.
     ring = x[:, (np.arange(n)[:, None] + np.arange(-1, n - 1)) % n]
-    corners, others = ring[:, :, :3, None], ring[:, :, None, 3:]
+    corners = ring[:, :, :3, None]
+    others = ring[:, :, None, 3:]
     sides = np.roll(corners, -1, axis=2) - corners
     size = dot(sides, sides).sum(axis=(2, 3))
     area = cross(sides[:, :, 0, 0], sides[:, :, 1, 0])
+    # Positive if every other vertex lies outside some side of the ear.
     clearance = cross(others - corners, sides).max(axis=2).min(axis=2)
     score = np.minimum(area, clearance) / size
+    # The first of the nearly best, so that round-off does not decide.
     return np.argmax(score >= (1 - 1e-6) * score.max(axis=1, keepdims=True), axis=1)
 
 
-def _divide(points: NDArray, count: int) -> NDArray[np.int32]:
+def _partition(points: NDArray, count: int) -> NDArray[np.int32]:
     """Number points by `count` groups of one size, by cutting across the longer direction."""
     group = np.zeros(len(points), dtype=np.int32)
     if count > 1 and len(points):
         order = np.argsort(points[:, np.ptp(points, axis=0).argmax()], stable=True)
         few = count // 2
         low, high = np.split(order, [len(points) * few // count])
-        group[low] = _divide(points[low], few)
-        group[high] = few + _divide(points[high], count - few)
+        group[low] = _partition(points[low], few)
+        group[high] = few + _partition(points[high], count - few)
     return group
 
 
 def _create_mesh(comm: MPI.Comm, points: NDArray, cells: NDArray, ranks: NDArray) -> Mesh:
     """Send each of this rank's triangles to the first rank in its row, and ghosts to the others."""
+    # Flag the first time that a rank stands in its row.
     new = ~np.tril(ranks[:, :, None] == ranks[:, None], -1).any(axis=2)
     offsets = np.concatenate([[0], np.cumsum(new.sum(axis=1))]).astype(np.int32)
     destinations = graph.adjacencylist(ranks[new], offsets)._cpp_object
     element = basix.ufl.element("P", "triangle", 1, shape=(2,))
-    share = np.array_split(points, comm.size)[comm.rank]
-    return create_mesh(comm, cells, element, share, lambda *_: destinations)
+    local_points = np.array_split(points, comm.size)[comm.rank]
+    return create_mesh(comm, cells, element, local_points, lambda *_: destinations)

@@ -1,6 +1,7 @@
 """A polygon mesh as a VTU file. Users keep these, so docs/polygons.md fixes the layout."""
 
 from pathlib import Path
+from urllib.parse import quote
 from xml.etree.ElementTree import Element, ElementTree, SubElement, indent
 
 import numpy as np
@@ -11,7 +12,8 @@ from mixedflows.domain.tags import UNLABELLED, Tags
 from mixedflows.exceptions import InputError
 from mixedflows.polygons.half_edges import Polygons
 
-VTK_LINE, VTK_POLYGON = 3, 7
+VTK_LINE = 3
+VTK_POLYGON = 7
 
 
 def write_vtu(path: Path, polygons: Polygons, regions: Tags, parts: Tags) -> None:
@@ -54,5 +56,8 @@ def _listed(tags: Tags, entities: NDArray) -> tuple[NDArray, NDArray]:
 def _add_array(parent: Element, name: str, values: ArrayLike, **shape: str) -> None:
     flat = np.ravel(values)
     kind = "Float64" if flat.dtype.kind == "f" else "Int64"
-    array = SubElement(parent, "DataArray", shape, type=kind, Name=name, format="ascii")
+    shown = "".join(c if c.isprintable() else " " for c in name)  # As XML requires.
+    array = SubElement(parent, "DataArray", shape, type=kind, Name=shown, format="ascii")
+    if shown != name:
+        array.set("QuotedName", quote(name, errors="surrogatepass"))
     array.text = " ".join(map(repr, flat.tolist()))

@@ -5,8 +5,9 @@ surfaces nor the plane elements of heat transfer and pore pressure.
 """
 
 import re
-from collections.abc import Iterator
-from dataclasses import dataclass, field
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import reduce
 from pathlib import Path
 
 import numpy as np
@@ -15,53 +16,23 @@ from scipy.spatial.transform import Rotation
 
 from mixedflows.exceptions import InputError
 from mixedflows.readers import text
-from mixedflows.readers.contents import Block, Contents, Index
+from mixedflows.readers.abaqus_cards import Card, read_cards, read_elements, read_nodes
+from mixedflows.readers.contents import Contents, ElementBlock, Index
 from mixedflows.readers.groups import Groups
 
-_FAMILIES = {
-    r"(?:[A-Z]*C3D|COH3D|SC)(\d+)": {
-        **{4: "tetra", 10: "tetra", 5: "pyramid", 6: "wedge", 15: "wedge"},
-        **{8: "hexahedron", 20: "hexahedron", 27: "hexahedron"},
-    },
-    r"(?:CPEG?|CPS|[A-Z]*CG?AX|[A-Z]*C2D|COH2D|COHAX|(?:SF)?M3D|R3D|STRI|D?S)(\d)": {
-        **{3: "triangle", 6: "triangle"},
-        **{4: "quad", 8: "quad", 9: "quad"},
-    },
-}
-"""Patterns that find the number of nodes in the type of an element, and the kind of each number."""
-
-_LINES = re.compile(r"(?:T[23]D|R2D|RAX|[A-Z]*C1D|B[23]|PIPE[23])\d")
-_CURVED_LINES = re.compile(r"(?:T[23]D|[A-Z]*C1D)3|(?:B|PIPE)[23]2")
-_DEVICES = re.compile(r"MASS|ROTARYI|HEATCAP|SPRING|DASHPOT|CONN|DCOUP|GAP|JOINT")
 _GENERATORS = {"ngen", "nfill", "ncopy", "nmap", "elgen", "elcopy", "system"}
-_INCLUDE = re.compile(rb"(?im)^[ \t]*\*include\s*,\s*input\s*=([^,\n]*).*")
-_KEYWORD = re.compile(rb"\n[ \t]*\*((?:.*,[ \t]*\n(?=[^*\n]*=))*.*)")
 
 _STRIDE = 10**10
 """Each instance numbers from 1. Its numbers are kept apart by a multiple of this."""
 
+_WHOLE = 9
+"""A surface lists side s of the element in row r as 10 r + s. This side is the element itself."""
 
-@dataclass(frozen=True)
-class _Card:
-    """A keyword, its parameters, and the lines of data below it."""
-
-    keyword: str
-    options: dict[str, bytes]
-    body: bytes
-
-    def name(self, option: str) -> str:
-        return text.name(self.options.get(option, b""))
-
-    @property
-    def numbers(self) -> bytes:
-        """The data with blanks for commas, and 0 for a field that is left empty."""
-        return re.sub(rb",(?=[ \t]*,[ \t,]*[^\s,])", b",0", self.body).replace(b",", b" ")
-
-    @property
-    def rows(self) -> list[list[bytes]]:
-        lines = (re.findall(rb'(?:"[^"]*"|[^,"])+', line) for line in self.body.splitlines())
-        rows = ([word.strip() for word in line if word.strip()] for line in lines)
-        return [row for row in rows if row]
+_COMBINATIONS: dict[str, Callable[[NDArray, NDArray], NDArray]] = {
+    "union": np.union1d,
+    "intersection": np.intersect1d,
+    "difference": np.setdiff1d,
+}
 
 
 @dataclass
@@ -76,42 +47,38 @@ class _Set:
 
 def read(path: Path, content: bytes) -> Contents:
     """Read the nodes and elements, with their sets and surfaces as named groups."""
-    parts: dict[str, list[_Card]] = {}
-    instances: list[tuple[_Card, list[_Card]]] = []
-    current = outside = list[_Card]()
-    for card in _cards(path, content):
+    parts: dict[str, list[Card]] = {}
+    instances: list[tuple[Card, list[Card]]] = []
+    outside: list[Card] = []
+    current = outside
+    for card in read_cards(path, content):
         if card.keyword == "part":
             current = parts[card.name("name").lower()] = []
         elif card.keyword == "instance":
             if (part := card.name("part").lower()) not in parts:
                 raise InputError(f"it has an instance of the part {part!r}, which it lacks")
-            instances.append((card, current := list(parts[part])))
+            current = list(parts[part])
+            instances.append((card, current))
         elif card.keyword in {"endpart", "endinstance"}:
             current = outside
         else:
             current.append(card)
     if current is not outside:
         raise InputError("it is cut off: a part or an instance has no end")
+    keywords = {card.keyword for card in outside}
+    if "assembly" in keywords and "endassembly" not in keywords:
+        raise InputError("it is cut off: *Assembly has no *End Assembly")
+    notes = () if "assembly" in keywords else text.open_end_notes(content)
+    if parts and not instances:
+        notes = ("it has parts but no instance of them, so it may be cut off",)
     instances = instances or [
-        (_Card("instance", {"name": name.encode()}, b""), cards) for name, cards in parts.items()
+        (Card("instance", {"name": name.encode()}, b""), cards) for name, cards in parts.items()
     ]
     model = _Model([card.name("name") for card, _ in instances])
     for card, cards in instances:
         model.add(cards, card.name("name"), text.numbers(card.numbers))
     model.add(outside, "", np.empty(0))
-    return model.contents()
-
-
-def _cards(path: Path, content: bytes) -> Iterator[_Card]:
-    content = re.sub(rb"\n[ \t]*\*\*.*", b"", b"\n" + text.with_includes(path, content, _INCLUDE))
-    _, *pieces = _KEYWORD.split(content)
-    for line, body in zip(pieces[::2], pieces[1::2], strict=True):
-        pairs = (word.partition(b"=") for word in re.findall(rb'(?:"[^"]*"|[^,"])+', line))
-        options = {b"".join(k.split()).lower().decode("latin-1"): v for k, _, v in pairs}
-        keyword = next(iter(options), "")
-        if "input" in options and keyword in {"node", "element"}:
-            body = text.unix_lines(text.load(text.locate(path, text.name(options["input"]))))
-        yield _Card(keyword, options, body)
+    return replace(model.contents(), notes=(*notes, *model.notes))
 
 
 class _Model:
@@ -123,19 +90,22 @@ class _Model:
         self._points: list[NDArray] = []
         self._elements: list[tuple[str, NDArray]] = []
         self._sets: dict[tuple[str, str, str], _Set] = {}
+        self._surfaces: list[tuple[Card, str]] = []
+        self._node_surfaces: set[tuple[str, str, str]] = set()
+        self.notes: list[str] = []
 
-    def add(self, cards: list[_Card], instance: str, placement: NDArray) -> None:
+    def add(self, cards: list[Card], instance: str, placement: NDArray) -> None:
         """Take in the cards of an instance, or with no name those outside all instances."""
         shift = self._shifts[instance.lower()]
         for card in cards:
             if card.keyword == "node":
                 if card.name("system").upper() not in {"", "R"}:
                     raise InputError("its nodes are not Cartesian; convert them to x, y and z")
-                numbers, points = _nodes(card)
+                numbers, points = read_nodes(card)
                 self._points.append(_placed(points, placement))
                 self._define("nset", card, instance, numbers + shift)
             elif card.keyword == "element":
-                kind, rows = _elements(card)
+                kind, rows = read_elements(card)
                 self._elements.append((kind, rows[:, 1:] + shift))
                 self._define("elset", card, instance, rows[:, 0] + shift)
             elif card.keyword in {"nset", "elset"}:
@@ -144,7 +114,7 @@ class _Model:
                 members = self._members(card, card.name("instance") or instance)
                 self._set(card.keyword, card, card.keyword, instance).members += members
             elif card.keyword == "surface":
-                self._surface(card, instance)
+                self._take_surface(card, instance)
             elif card.keyword in _GENERATORS and card.body.strip():
                 raise InputError(
                     f"it builds its mesh with *{card.keyword.upper()}; convert it to a file that "
@@ -152,25 +122,29 @@ class _Model:
                 )
 
     def contents(self) -> Contents:
-        """Resolve the numbers."""
+        """Turn the numbers of nodes and elements into rows, and the sets into groups."""
         nodes = Index(_joined(self._numbers["nset"]), "node", lambda n: n % _STRIDE)
         elements = Index(_joined(self._numbers["elset"]), "element", lambda n: n % _STRIDE)
         points = np.concatenate([np.empty((0, 3)), *self._points])
-        blocks = [Block(kind, nodes.require(rows)) for kind, rows in self._elements]
+        blocks = [ElementBlock(kind, nodes.require(rows)) for kind, rows in self._elements]
         groups = Groups(points, [_ends_first(points, block) for block in blocks])
+        for card, instance in self._surfaces:
+            faces = self._faces(card, instance, elements, groups)
+            self._set("surface", card, "name", instance).members += faces
         for wanted in "elset", "surface", "nset":
             for (kind, _, _), found in self._sets.items():
                 if kind == wanted and found.members and not found.hidden:
                     name = self._shown(found)
-                    members, user = np.concatenate(found.members), f"its set {name!r}"
+                    members = np.concatenate(found.members)
+                    user = f"its set {name!r}"
                     if kind == "elset":
                         groups.add_elements(name, elements.require(members, user))
                     elif kind == "nset":
                         groups.add_points(name, nodes.require(members, user))
                     else:
-                        rows, sides = elements.require(members[:, 0], user), members[:, 1]
-                        groups.add_elements(name, rows[sides < 0])
-                        groups.add_sides(name, rows[sides >= 0], sides[sides >= 0])
+                        rows, sides = np.divmod(members, 10)
+                        groups.add_elements(name, rows[sides == _WHOLE])
+                        groups.add_sides(name, rows[sides != _WHOLE], sides[sides != _WHOLE])
         return groups.contents
 
     def _shown(self, found: _Set) -> str:
@@ -180,55 +154,96 @@ class _Model:
             return f"{found.instance}.{found.name}"
         return found.name
 
-    def _define(self, kind: str, card: _Card, instance: str, numbers: NDArray) -> None:
+    def _define(self, kind: str, card: Card, instance: str, numbers: NDArray) -> None:
         self._numbers[kind].append(numbers)
         if kind in card.options:
             self._set(kind, card, kind, instance).members.append(numbers)
 
-    def _set(self, kind: str, card: _Card, option: str, instance: str) -> _Set:
+    def _set(self, kind: str, card: Card, option: str, instance: str) -> _Set:
         """Return the set that a card adds to. Names are the same in upper and lower case."""
         name = card.name(option)
         key = kind, instance.lower(), name.lower()
         return self._sets.setdefault(key, _Set(name, instance, "internal" in card.options))
 
-    def _members(self, card: _Card, instance: str) -> list[NDArray]:
+    def _members(self, card: Card, instance: str) -> list[NDArray]:
+        """Read the members of a set: ranges, numbers, or the names of other sets."""
         if instance.lower() not in self._shifts:
             raise InputError(f"it refers to the instance {instance!r}, which it lacks")
         shift = self._shifts[instance.lower()]
+        if card.keyword == "nset" and "elset" in card.options:
+            chosen = self._find("elset", card.options["elset"], instance)
+            blocks = zip(self._numbers["elset"], self._elements, strict=True)
+            return [nodes[np.isin(numbers, chosen)].ravel() for numbers, (_, nodes) in blocks]
         if "generate" in card.options:
             known = _joined(self._numbers[card.keyword]) - shift
-            ranges = ([*map(int, row), 1][:3] for row in card.rows)
-            chosen = (
-                (known >= a) & (known <= b) & ((known - a) % max(n, 1) == 0) for a, b, n in ranges
-            )
-            return [known[flags] + shift for flags in chosen]
+            members = []
+            for row in card.rows:
+                first, last, step = [*map(int, row), 1][:3]
+                in_step = (known - first) % max(step, 1) == 0
+                members.append(known[(known >= first) & (known <= last) & in_step] + shift)
+            return members
         if not re.search(rb"[^\d\s,]", card.body):
             return [text.integers(text.numbers(card.body.replace(b",", b" "))) + shift]
         return [self._find(card.keyword, word, instance) for row in card.rows for word in row]
 
-    def _surface(self, card: _Card, instance: str) -> None:
-        """Take rows of elements and their face. Those with no face count whole, as side -1."""
+    def _take_surface(self, card: Card, instance: str) -> None:
+        """Take a surface of nodes as a set. One of faces waits until all elements are known."""
         kind = card.name("type").lower() or "element"
-        if kind == "node":
+        if "crop" in card.options or kind not in {"node", "element"}:
+            self.notes.append(f"its surface {card.name('name')!r} lists no faces, and was left out")
+            return
+        if "combine" in card.options:
+            of_nodes = self._key("nset", card.rows[0][0], instance) in self._node_surfaces
+        else:
+            of_nodes = kind == "node"
+        if not of_nodes:
+            self._surfaces.append((card, instance))
+            return
+        if "combine" in card.options:
+            members = self._combined("nset", card, instance)
+        else:
             members = [self._find("nset", row[0], instance) for row in card.rows]
-            self._set("nset", card, "name", instance).members += members
-        elif kind == "element" and not {"combine", "crop"} & card.options.keys():
-            for word, *face in card.rows:
-                numbers = self._find("elset", word, instance)
-                side = re.fullmatch(rb"[SE](\d)", b"".join(face).upper())
-                sides = np.full(len(numbers), int(side[1]) - 1 if side else -1)
-                found = self._set("surface", card, "name", instance)
-                found.members.append(np.column_stack([numbers, sides]))
+        self._set("nset", card, "name", instance).members += members
+        self._node_surfaces.add(("nset", instance.lower(), card.name("name").lower()))
 
-    def _find(self, kind: str, word: bytes, instance: str) -> NDArray:
-        """Return the numbers that a number or a set's name stands for, perhaps after a prefix."""
+    def _faces(self, card: Card, instance: str, elements: Index, groups: Groups) -> list[NDArray]:
+        """Read rows of elements and their face. With no face, cells give those that are exposed."""
+        if "combine" in card.options:
+            return self._combined("surface", card, instance)
+        faces = []
+        for word, *rest in card.rows:
+            numbers = self._find("elset", word, instance)
+            rows = elements.require(numbers, f"its set {card.name('name')!r}")
+            face = b"".join(rest).upper()
+            if side := re.fullmatch(rb"[SE]([1-9])", face):
+                faces.append(10 * rows + int(side[1]) - 1)
+                continue
+            if face in {b"", b"EDGE"}:
+                cells, sides = groups.exposed_sides(rows)
+                faces.append(10 * cells + sides)
+                rows = rows[~groups.are_cells(rows)]
+            faces.append(10 * rows + _WHOLE)
+        return faces
+
+    def _combined(self, kind: str, card: Card, instance: str) -> list[NDArray]:
+        """Read the union, the intersection or the difference of surfaces."""
+        operands = (self._find(kind, word, instance) for row in card.rows for word in row)
+        return [reduce(_COMBINATIONS[card.name("combine").lower()], operands)]
+
+    def _key(self, kind: str, word: bytes, instance: str) -> tuple[str, str, str]:
+        """Return the key of a set, whose name may begin with that of its instance."""
         name = text.name(word).lower()
         prefix, _, rest = name.partition(".")
         if rest and (prefix := prefix.strip('"')) in self._shifts:
-            instance, name = prefix, rest.strip('"')
-        if name.isdecimal():
-            return np.array([int(name) + self._shifts[instance.lower()]])
-        if (key := (kind, instance.lower(), name)) not in self._sets:
+            return kind, prefix, rest.strip('"')
+        return kind, instance.lower(), name
+
+    def _find(self, kind: str, word: bytes, instance: str) -> NDArray:
+        """Return the numbers that a number or a set's name stands for."""
+        _, instance, name = key = self._key(kind, word, instance)
+        if name.isdecimal() and kind != "surface":
+            return np.array([int(name) + self._shifts[instance]])
+        if key not in self._sets:
             raise InputError(f"it refers to the set {text.name(word)!r}, which it lacks")
         return _joined(self._sets[key].members)
 
@@ -237,50 +252,21 @@ def _joined(numbers: list[NDArray]) -> NDArray:
     return np.concatenate([np.empty(0, dtype=np.int64), *numbers])
 
 
-def _nodes(card: _Card) -> tuple[NDArray, NDArray]:
-    """Read rows of a number and up to three coordinates, which a normal may follow."""
-    lines = text.Lines(card.numbers)
-    starts, lengths = lines.ragged(len(lines), "nodes")
-    lines.require((lengths <= 4) | (lengths == 7), starts, lengths, "nodes")
-    rows = lines.values.take(starts[:, None] + np.arange(4), mode="clip")
-    rows[np.arange(4) >= lengths[:, None]] = 0
-    return text.integers(rows[:, 0]), rows[:, 1:]
-
-
 def _placed(points: NDArray, placement: NDArray) -> NDArray:
     """Move the points of an instance: by a vector, then by degrees about an axis of two points."""
     points = points + np.append(placement, np.zeros(3))[:3]
     if len(placement) <= 3:
         return points
     start, end, (angle,) = np.split(placement[3:], [3, 6])
-    turn = Rotation.from_rotvec((end - start) / np.linalg.norm(end - start) * angle, degrees=True)
-    return start + turn.apply(points - start)
+    axis = (end - start) / np.linalg.norm(end - start)
+    rotation = Rotation.from_rotvec(axis * angle, degrees=True)
+    return start + rotation.apply(points - start)
 
 
-def _elements(card: _Card) -> tuple[str, NDArray]:
-    """Read rows of a number and the nodes. A long row goes on in the next line."""
-    name = card.name("type").upper()
-    if _DEVICES.match(name):
-        numbers = [int(row[0]) for row in card.rows]
-        return "vertex", np.array(numbers, dtype=np.int64).reshape(-1, 1)
-    lines = text.Lines(card.numbers)
-    if _LINES.match(name):  # A beam may have one more node, which orients it.
-        rows = text.integers(lines.table(len(lines), max(lines.width, 3), "elements"))
-        return "line", rows[:, : 4 if _CURVED_LINES.match(name) else 3]
-    for pattern, kinds in _FAMILIES.items():
-        if (found := re.match(pattern, name)) and (size := int(found[1])) in kinds:
-            starts, lengths = lines.ragged(len(lines), "elements")
-            whole = starts % (1 + size) + lengths <= 1 + size
-            whole[-1:] &= len(lines.values) % (1 + size) == 0
-            lines.require(whole, starts, lengths, f"{name} elements")
-            return kinds[size], text.integers(lines.values).reshape(-1, 1 + size)
-    raise InputError(f"it has elements of the type {name!r}, which cannot be converted")
-
-
-def _ends_first(points: NDArray, block: Block) -> Block:
+def _ends_first(points: NDArray, block: ElementBlock) -> ElementBlock:
     """Put the middle node of curved lines last. Abaqus has it second, but not all writers do."""
     if block.kind != "line" or block.nodes.shape[1] != 3:
         return block
     a, b, c = points[block.nodes.T]
     second = np.linalg.norm(c - a, axis=1) > np.linalg.norm(b - a, axis=1)
-    return Block("line", np.where(second[:, None], block.nodes[:, [0, 2, 1]], block.nodes))
+    return ElementBlock("line", np.where(second[:, None], block.nodes[:, [0, 2, 1]], block.nodes))

@@ -35,13 +35,13 @@ FACES: dict[str, list[tuple[int, ...]]] = {
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class ElementBlock:
     """Elements of one kind. An element that is in several groups is listed once for each.
 
     Attributes:
         kind: One of `KINDS`.
-        nodes: Rows of the points, corners first. Only a polygon's row may end in -1. Lines,
-            triangles and tetrahedra of second order list their other nodes as VTK does.
+        nodes: Rows of the points, corners first. Lines, triangles and tetrahedra of second order
+            list their other nodes as VTK does. -1 pads a polygon, or stands for such a node.
         labels: A label for each element, or one for all.
         data: Named values, with one row for each element.
     """
@@ -61,6 +61,12 @@ class Block:
         """The nodes without those of higher order."""
         return self.nodes[:, : KINDS[self.kind][1] or None]
 
+    def subset(self, rows: NDArray) -> "ElementBlock":
+        """Return some of the elements."""
+        labels = np.broadcast_to(self.labels, len(self.nodes))[rows]
+        data = {name: values[rows] for name, values in self.data.items()}
+        return ElementBlock(self.kind, self.nodes[rows], labels, data)
+
 
 @dataclass(frozen=True, eq=False)
 class Contents:
@@ -72,13 +78,15 @@ class Contents:
         names: The name of each pair (dimension, label) that has one.
         notes: What the user is to be warned of.
         pieces: In how many pieces the mesh is stored, each with points of its own.
+        rounding: The error that each coordinate may have, if its field limits its digits.
     """
 
     points: NDArray
-    blocks: Sequence[Block]
+    blocks: Sequence[ElementBlock]
     names: Mapping[tuple[int, int], str] = field(default_factory=dict)
     notes: tuple[str, ...] = ()
     pieces: int = 1
+    rounding: NDArray | None = None
 
     @property
     def dim(self) -> int:
@@ -96,7 +104,9 @@ class Index:
     """
 
     def __init__(self, numbers: NDArray, noun: str, shown: Callable[[int], int] = int) -> None:
-        self._noun, self._shown = noun, shown
+        self._noun = noun
+        self._shown = shown
+        # The last entry answers for the numbers that are not found.
         self._order = np.append(np.argsort(numbers, stable=True), -1)
         self._sorted = numbers[self._order[:-1]]
         if (twice := self._sorted[1:][np.diff(self._sorted) == 0]).size:
@@ -109,7 +119,8 @@ class Index:
             return np.full(numbers.shape, -1)
         gapless = known[-1] - known[0] == len(known) - 1
         place = numbers - known[0] if gapless else np.searchsorted(known, numbers)
-        return self._order[np.where(known.take(place, mode="clip") == numbers, place, -1)]
+        found = known.take(place, mode="clip") == numbers
+        return self._order[np.where(found, place, -1)]
 
     def require(self, numbers: NDArray, user: str = "an element") -> NDArray[np.intp]:
         """Return the row of each number, and refuse one that the file does not list."""

@@ -16,7 +16,7 @@ from scipy.io import netcdf_file
 from mixedflows.domain.storage import load
 from mixedflows.exceptions import InputError
 from mixedflows.readers import text
-from mixedflows.readers.contents import FACES, Block, Contents
+from mixedflows.readers.contents import FACES, Contents, ElementBlock
 from mixedflows.readers.groups import Groups
 
 _KINDS = {
@@ -63,22 +63,25 @@ def _read(arrays: dict[str, NDArray], types: dict[str, bytes | str]) -> Contents
     listed = list(_sets(arrays, "eb", "connect"))
     names = [_upper(types[f"connect{i}"]) for i, _, _ in listed]
     blocks = [_block(arrays, i, name) for (i, _, _), name in zip(listed, names, strict=True)]
-    groups, starts = Groups(points, blocks), np.cumsum([0, *(len(b.nodes) for b in blocks)])
+    groups = Groups(points, blocks)
+    starts = np.cumsum([0, *(len(b.nodes) for b in blocks)])
 
     side_sets = list(_sets(arrays, "ss", "side_ss"))
     lowest = min((arrays[f"side_ss{i}"].min() for i, _, _ in side_sets), default=1)
     # The two faces of a shell come before its edges. Some writers count a triangle in 3D as one.
     triangles_are_shells = points.shape[1] == 3 and lowest > 2
     for i, name, label in side_sets:
-        members, sides = (text.integers(arrays[f"{key}_ss{i}"]) - 1 for key in ("elem", "side"))
-        homes = np.searchsorted(starts, members, side="right") - 1
+        members = text.integers(arrays[f"elem_ss{i}"]) - 1
+        sides = text.integers(arrays[f"side_ss{i}"]) - 1
+        block_of = np.searchsorted(starts, members, side="right") - 1
         whole = np.zeros(len(members), dtype=bool)
-        for home, block in enumerate(blocks):
-            own = homes == home
+        for j, block in enumerate(blocks):
+            own = block_of == j
             if block.dim == 3:  # Exodus lists the base and the top last.
-                ends, count = 1 + (block.kind in {"wedge", "hexahedron"}), len(FACES[block.kind])
+                ends = 1 + (block.kind in {"wedge", "hexahedron"})
+                count = len(FACES[block.kind])
                 sides[own] = np.where(sides[own] < count, (sides[own] + ends) % count, -1)
-            elif "SHELL" in names[home] or (block.kind == "triangle" and triangles_are_shells):
+            elif "SHELL" in names[j] or (block.kind == "triangle" and triangles_are_shells):
                 sides[own] -= 2
                 whole |= own & (sides < 0)
         groups.add_elements(name, members[whole], label)
@@ -90,11 +93,12 @@ def _read(arrays: dict[str, NDArray], types: dict[str, bytes | str]) -> Contents
     return groups.contents
 
 
-def _block(arrays: dict[str, NDArray], i: int, name: str) -> Block:
+def _block(arrays: dict[str, NDArray], i: int, name: str) -> ElementBlock:
     """Read the elements of a block, and their values at the last time."""
     if name[:3] not in _KINDS:
         raise InputError(f"it has elements of the type {name!r}, which cannot be converted")
-    kind, nodes = _KINDS[name[:3]], text.integers(arrays[f"connect{i}"]) - 1
+    kind = _KINDS[name[:3]]
+    nodes = text.integers(arrays[f"connect{i}"]) - 1
     if name.startswith("SHE"):
         kind = {2: "line", 3: "triangle", 6: "triangle"}.get(nodes.shape[1], kind)
     data = {
@@ -102,7 +106,7 @@ def _block(arrays: dict[str, NDArray], i: int, name: str) -> Block:
         for j, variable in enumerate(_names(arrays, "name_elem_var"), start=1)
         if len(steps := arrays.get(f"vals_elem_var{j}eb{i}", np.empty(0)))
     }
-    return Block(kind, nodes, data=data)
+    return ElementBlock(kind, nodes, data=data)
 
 
 def _sets(arrays: dict[str, NDArray], prefix: str, key: str) -> Iterator[tuple[int, str, int]]:

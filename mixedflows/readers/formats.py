@@ -79,6 +79,10 @@ FORMATS = (
 )
 """The first whose signature is found reads the file."""
 
+_GEOMETRIES = {".brep", ".geo", ".iges", ".igs", ".sat", ".step", ".stl", ".stp", ".x_t"}
+_GEOMETRY = rb"\s*(solid\s|ISO-10303|DBRep_|CASCADE Topology|SetFactory)"
+"""The endings and the first words of the files that a mesher starts from."""
+
 HEAD = 2**20
 """How many bytes are searched for a signature."""
 
@@ -99,6 +103,11 @@ def parse(path: str | PathLike) -> Contents | RawMesh:
     for known in FORMATS:
         if re.search(known.signature, head):
             return known.read(file, content)
+    if file.suffix.lower() in _GEOMETRIES or re.match(_GEOMETRY, head):
+        raise InputError(
+            "it describes a shape or its surface, and holds no cells of the inside. Fill it with "
+            "a mesher, such as Gmsh, and read the mesh that it saves"
+        )
     *names, last = sorted({known.name for known in FORMATS})
     raise InputError(
         f"it starts with {head.lstrip().splitlines()[0][:40].decode(errors='replace')!r}, unlike "

@@ -15,10 +15,12 @@ from numpy.typing import DTypeLike, NDArray
 from mixedflows.domain.tags import UNLABELLED
 from mixedflows.exceptions import InputError
 from mixedflows.readers import text
-from mixedflows.readers.contents import KINDS, Block, Contents, Index
+from mixedflows.readers.contents import KINDS, Contents, ElementBlock, Index
 from mixedflows.readers.labels import LOST_GROUPS
 
-_INT, _SIZE, _REAL = "<i4", "<i8", "<f8"
+_INT = "<i4"
+_SIZE = "<i8"
+_REAL = "<f8"
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,8 @@ def read(content: bytes) -> Contents:
     header = re.search(rb"\$MeshFormat\s+(\S+)\s+([01])\s+(\d+)\s+", content)
     if header is None:
         raise InputError("its $MeshFormat section is cut off or damaged")
-    version, binary = header[1].decode(), header[2] == b"1"
+    version = header[1].decode()
+    binary = header[2] == b"1"
     if version != "4.1" and not version.startswith("2"):
         raise InputError(f"it is in Gmsh's format {version}; save it in format 4.1 or 2.2")
     if binary and (header[3] != b"8" or not content.startswith(b"\1\0\0\0", header.end())):
@@ -104,7 +107,7 @@ def read(content: bytes) -> Contents:
         if e.kind == "tetra" and rows.shape[1] == 10:
             rows = rows[:, [*range(8), 9, 8]]  # VTK's order.
         values = {name: table[index.find(e.numbers)] for name, (index, table) in data.items()}
-        blocks.append(Block(e.kind, rows, np.where(labels, labels, UNLABELLED), values))
+        blocks.append(ElementBlock(e.kind, rows, np.where(labels, labels, UNLABELLED), values))
     names = _names(sections.get("PhysicalNames", b"0"))
     if names and not physical:
         return Contents(points, blocks, notes=(LOST_GROUPS,))
@@ -112,7 +115,8 @@ def read(content: bytes) -> Contents:
 
 
 def _sections(content: bytes) -> Iterator[tuple[str, bytes]]:
-    opening, position = re.compile(rb"\$(\w+)[ \t\r]*\n"), 0
+    opening = re.compile(rb"\$(\w+)[ \t\r]*\n")
+    position = 0
     while found := opening.search(content, position):
         name = found[1].decode()
         end = content.find(b"$End" + found[1], found.end())
@@ -120,6 +124,8 @@ def _sections(content: bytes) -> Iterator[tuple[str, bytes]]:
             raise InputError(f"it is cut off: ${name} has no $End{name}")
         yield name, content[found.end() : end]
         position = end + len("$End")
+    if content.find(b"$", position) >= 0:
+        raise InputError("it is cut off in the name of a section")
 
 
 def _counted(body: bytes) -> tuple[int, bytes]:
@@ -176,9 +182,11 @@ def _groups(stream: _Stream) -> dict[tuple[int, int], list[int]]:
 
 def _nodes_4(stream: _Stream) -> tuple[NDArray, NDArray]:
     blocks, announced, _, _ = stream.next(_SIZE, 4)
-    numbers, points = [np.empty(0, dtype=int)], [np.empty((0, 3))]
+    numbers = [np.empty(0, dtype=int)]
+    points = [np.empty((0, 3))]
     for _ in range(blocks):
-        dim, _, parametric, count = *stream.next(_INT, 3), *stream.next(_SIZE)
+        dim, _, parametric = stream.next(_INT, 3)
+        (count,) = stream.next(_SIZE)
         numbers.append(stream.take(_SIZE, count, 1, "nodes").ravel())
         points.append(stream.take(_REAL, count, 3 + dim * parametric, "nodes")[:, :3])
     text.check_count(announced, sum(map(len, numbers)), "nodes")
@@ -190,7 +198,8 @@ def _elements_4(stream: _Stream, groups: Mapping[tuple[int, int], list]) -> Iter
     blocks, announced, _, _ = stream.next(_SIZE, 4)
     found = 0
     for _ in range(blocks):
-        dim, entity, code, count = *stream.next(_INT, 3), *stream.next(_SIZE)
+        dim, entity, code = stream.next(_INT, 3)
+        (count,) = stream.next(_SIZE)
         kind, size = _kind(code)
         rows = stream.take(_SIZE, count, 1 + size, "elements")
         found += count
@@ -209,12 +218,13 @@ def _text_2(count: int, body: bytes) -> Iterator[_Elements]:
     values = text.integers(lines.values)
     for code in np.unique(values[starts + 1]).tolist():
         kind, size = _kind(code)
-        mine = values[starts + 1] == code
-        at, tags = starts[mine], values[starts[mine] + 2]
-        lines.require(
-            (tags >= 0) & (lengths[mine] == 3 + tags + size), at, lengths[mine], "elements"
-        )
+        of_type = values[starts + 1] == code
+        at = starts[of_type]
+        tags = values[at + 2]
+        complete = (tags >= 0) & (lengths[of_type] == 3 + tags + size)
+        lines.require(complete, at, lengths[of_type], "elements")
         nodes = values[(at + 3 + tags)[:, None] + np.arange(size)]
+        # The first tag is the physical group and the second the entity. Either may be absent.
         labels = (np.where(tags > i, values.take(at + 3 + i, mode="clip"), 0) for i in (0, 1))
         yield _Elements(kind, values[at], nodes, *labels)
 
@@ -231,9 +241,11 @@ def _binary_2(count: int, body: bytes) -> Iterator[_Elements]:
         # Gmsh heads every element on its own, so runs with equal heads are taken together.
         stride = 3 + length * (1 + tags + size)
         runs = words[: stride * min(len(words) // stride, 4096)].reshape(-1, stride)
-        runs = runs[np.logical_and.accumulate((runs[:, :3] == words[:3]).all(axis=1))]
+        same_head = (runs[:, :3] == words[:3]).all(axis=1)
+        runs = runs[np.logical_and.accumulate(same_head)]  # Up to the first other head.
         rows = runs[:, 3:].reshape(-1, 1 + tags + size)
         labels = (rows[:, 1 + i] if tags > i else 0 for i in (0, 1))
         yield _Elements(kind, rows[:, 0], rows[:, 1 + tags :], *labels)
-        words, found = words[runs.size :], found + len(rows)
+        words = words[runs.size :]
+        found = found + len(rows)
     text.check_count(count, found, "elements")

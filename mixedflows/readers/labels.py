@@ -1,5 +1,6 @@
 """Labels for the formats that know only arrays of values on the cells."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -8,13 +9,16 @@ from numpy.typing import NDArray
 
 from mixedflows.domain.tags import UNLABELLED
 from mixedflows.readers import text
-from mixedflows.readers.contents import Block, Contents
+from mixedflows.readers.contents import Contents, ElementBlock
 
 LABEL_ARRAYS = "gmsh:physical", "gmsh:geometrical", "medit:ref", "CellEntityIds", "MaterialIDs"
 """The arrays in which well-known programs put labels, in the order of preference."""
 
 MOST_LABELS = 1000
 """An array of another name with more values than this is taken to number the cells."""
+
+_IDENTIFIERS = re.compile(r"vtk|gmsh|Global(Element|Cell)I[Dd]")
+"""Begins the names of the arrays that programs keep for their own use."""
 
 LOST_GROUPS = (
     "it names physical groups, but no element is in one, as when Gmsh saves format 2.2 with "
@@ -50,7 +54,7 @@ def names_in(fields: Mapping[str, NDArray]) -> dict[tuple[int, int], str]:
     }
 
 
-def _choose(blocks: Sequence[Block]) -> str | None:
+def _choose(blocks: Sequence[ElementBlock]) -> str | None:
     """Choose the array of labels: one of a well-known name, or else the only one of integers."""
     scalars: dict[str, list[NDArray]] = {}
     for block in blocks:
@@ -66,7 +70,7 @@ def _choose(blocks: Sequence[Block]) -> str | None:
         name
         for name, values in data.items()
         if (values.dtype.kind in "iu" or (only_lines and (values == np.rint(values)).all()))
-        and not name.startswith(("vtk", "gmsh"))
+        and not _IDENTIFIERS.match(name)
         and len(np.unique(values)) <= MOST_LABELS
     ]
     return whole[0] if len(whole) == 1 else None

@@ -15,9 +15,10 @@ from numpy.typing import NDArray
 from mixedflows.domain.storage import load
 from mixedflows.domain.tags import UNLABELLED
 from mixedflows.exceptions import InputError, listing
-from mixedflows.readers.contents import Block, Contents
+from mixedflows.readers.contents import Contents, ElementBlock
 from mixedflows.readers.groups import Groups
 from mixedflows.readers.labels import labelled
+from mixedflows.readers.tensors import in_vtk_order
 
 _TYPES = {
     "vertex": "PO1",
@@ -49,7 +50,8 @@ def read(path: Path) -> Contents:
             for block in _blocks(code, elements, dict(_fields(file, code)))
         ]
         families = mesh.get("FAS") or file.get(f"FAS/{meshes[0]}", {})
-        of_cells, of_points = (_groups(families.get(key, {})) for key in ("ELEME", "NOEUD"))
+        of_cells = _groups(families.get("ELEME", {}))
+        of_points = _groups(families.get("NOEUD", {}))
         point_family = load(step["NOE/FAM"]) if "FAM" in step["NOE"] else np.empty(0)
     family = np.concatenate([np.empty(0), *(block.labels for block in blocks)])
     if not of_cells and not of_points:  # Then the families themselves are the labels.
@@ -71,12 +73,13 @@ def _columns(dataset: h5py.Dataset) -> NDArray:
     return load(dataset).reshape(-1, dataset.attrs["NBR"]).T
 
 
-def _blocks(code: str, elements: h5py.Group, data: dict[str, NDArray]) -> Iterator[Block]:
+def _blocks(code: str, elements: h5py.Group, data: dict[str, NDArray]) -> Iterator[ElementBlock]:
     """Read the elements of one type, labelled by their families."""
     if code not in {*_KINDS, "POG"} or "NOD" not in elements:
         raise InputError(f"it has cells of the type {code!r}, which cannot be converted")
-    if code == "POG":
-        starts, nodes = load(elements["INN"]) - 1, load(elements["NOD"]) - 1
+    if code == "POG":  # Polygons: one table for each number of corners.
+        starts = load(elements["INN"]) - 1
+        nodes = load(elements["NOD"]) - 1
         sizes = np.diff(starts)
         chosen = [np.flatnonzero(sizes == size) for size in np.unique(sizes)]
         tables = [nodes[starts[rows, None] + np.arange(sizes[rows[0]])] for rows in chosen]
@@ -86,7 +89,7 @@ def _blocks(code: str, elements: h5py.Group, data: dict[str, NDArray]) -> Iterat
     family = load(elements["FAM"]) if "FAM" in elements else np.zeros(sum(map(len, chosen)), int)
     for rows, table in zip(chosen, tables, strict=True):
         values = {name: given[rows] for name, given in data.items()}
-        yield Block(_KINDS.get(code, "polygon"), table, family[rows], values)
+        yield ElementBlock(_KINDS.get(code, "polygon"), table, family[rows], values)
 
 
 def _fields(file: h5py.File, code: str) -> Iterator[tuple[str, NDArray]]:
@@ -94,7 +97,9 @@ def _fields(file: h5py.File, code: str) -> Iterator[tuple[str, NDArray]]:
     for name, steps in file.get("CHA", {}).items():
         values = steps[max(steps)].get(f"MAI.{code}/{_EVERYWHERE}") if len(steps) else None
         if values is not None and values.attrs["NGA"] == 1:
-            yield name, load(values["CO"]).reshape(-1, values.attrs["NBR"]).T
+            rows = load(values["CO"]).reshape(-1, values.attrs["NBR"]).T
+            components = np.bytes_(steps.attrs.get("NOM", b"")).decode(errors="replace").split()
+            yield name, in_vtk_order(rows, components)
 
 
 def _groups(families: h5py.Group) -> dict[str, list[int]]:

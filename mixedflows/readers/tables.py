@@ -8,7 +8,7 @@ from numpy.typing import DTypeLike
 
 from mixedflows.exceptions import InputError
 from mixedflows.readers import text
-from mixedflows.readers.contents import KINDS, Block, Contents
+from mixedflows.readers.contents import KINDS, Contents, ElementBlock
 
 _MEDIT_KINDS = {
     "edges": "line",
@@ -24,7 +24,9 @@ _MESHB_KINDS = {
     **{5: "line", 6: "triangle", 7: "quad"},
     **{8: "tetra", 9: "wedge", 10: "hexahedron", 49: "pyramid"},
 }
-_MESHB_DIMENSION, _MESHB_VERTICES, _MESHB_END = 3, 4, 54
+_MESHB_DIMENSION = 3
+_MESHB_VERTICES = 4
+_MESHB_END = 54
 _MESHB_HIGHER_ORDER = {24, 27, 30, 33}
 
 
@@ -38,9 +40,9 @@ def read_freefem(content: bytes) -> Contents:
     blocks = []
     for kind, count, what in zip(kinds, counts, ("cells", "facets"), strict=True):
         rows = lines.table(count, KINDS[kind][1] + 1, what)
-        blocks.append(Block(kind, rows[:, :-1] - 1, rows[:, -1]))
+        blocks.append(ElementBlock(kind, rows[:, :-1] - 1, rows[:, -1]))
     lines.finish()
-    return Contents(points, blocks)
+    return Contents(points, blocks, notes=text.open_end_notes(content))
 
 
 def read_medit(content: bytes) -> Contents:
@@ -68,7 +70,7 @@ def read_medit(content: bytes) -> Contents:
     for keyword, body in sections:
         if kind := _MEDIT_KINDS.get(keyword):
             table = rows(body, KINDS[kind][1] + 1, keyword)
-            blocks.append(Block(kind, table[:, :-1] - 1, table[:, -1]))
+            blocks.append(ElementBlock(kind, table[:, :-1] - 1, table[:, -1]))
         elif keyword[:-2] in _MEDIT_KINDS:
             raise InputError(f"it has {keyword}, of higher order; save it with first-order cells")
     notes = () if "end" in bodies else ("it has no End, so it may be cut off",)
@@ -90,8 +92,11 @@ def read_meshb(content: bytes) -> Contents:
 
     version = take("i4").item()
     real = "f4" if version == 1 else "f8"
-    pointer, whole = "i8" if version >= 3 else "i4", "i8" if version == 4 else "i4"
-    points, blocks, d = np.empty((0, 3)), [], 3
+    pointer = "i8" if version >= 3 else "i4"
+    whole = "i8" if version == 4 else "i4"
+    points = np.empty((0, 3))
+    blocks = []
+    d = 3
     while (code := take("i4").item()) != _MESHB_END:
         following = take(pointer).item()
         if code == _MESHB_DIMENSION:
@@ -102,7 +107,7 @@ def read_meshb(content: bytes) -> Contents:
             points = take(row, take(whole).item(), "vertices")["x"]
         elif kind := _MESHB_KINDS.get(code):
             table = take((whole, KINDS[kind][1] + 1), take(whole).item(), "elements")
-            blocks.append(Block(kind, table[:, :-1] - 1, table[:, -1]))
+            blocks.append(ElementBlock(kind, table[:, :-1] - 1, table[:, -1]))
         elif code in _MESHB_HIGHER_ORDER:
             raise InputError("it has cells of higher order; save it with first-order cells")
         else:
@@ -124,9 +129,11 @@ def read_off(content: bytes) -> Contents:
     sizes = text.integers(lines.values[starts])
     extra = lengths - 1 - sizes
     lines.require((sizes >= 3) & np.isin(extra, (0, 1, 3, 4)), starts, lengths, "faces")
+    # Take as many values from every line as the largest face has, and pad the others with -1.
     columns = np.arange(sizes.max(initial=0))
     inside = columns < sizes[:, None]
     nodes = lines.values.take(starts[:, None] + 1 + columns, mode="clip")
     if (nodes[inside] < 0).any():
         raise InputError("a face refers to a point with a negative number")
-    return Contents(points, [Block("polygon", np.where(inside, nodes, -1))])
+    faces = ElementBlock("polygon", np.where(inside, nodes, -1))
+    return Contents(points, [faces], notes=text.open_end_notes(content))

@@ -59,6 +59,12 @@ def unix_lines(text: bytes) -> bytes:
     return text.rstrip(b"\x1a").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
 
 
+def open_end_notes(text: bytes) -> tuple[str, ...]:
+    """Note a last line without its end: the one sign of a cut in a format with no end mark."""
+    last = text[max(text.rfind(b"\n"), text.rfind(b"\r")) + 1 :]
+    return ("its last line has no end, so it may be cut off",) if last.strip(b" \t\x1a") else ()
+
+
 def plain(text: bytes) -> bytes:
     """Return `unix_lines` without the comments that # begins."""
     return re.sub(rb"#.*", b"", unix_lines(text))
@@ -127,6 +133,8 @@ class Lines:
         characters = np.frombuffer(b"\n" + text + b"\n", dtype=np.uint8)
         blank = characters <= ord(" ")
         words = np.flatnonzero(blank[:-1] & ~blank[1:])
+        # The count of words before a line feed is where the next line starts in `values`. A blank
+        # line repeats the count.
         before = np.searchsorted(words, np.flatnonzero(characters == ord("\n")))
         self._starts = before[np.diff(before, prepend=-1) > 0]
 
@@ -141,7 +149,8 @@ class Lines:
     def ragged(self, count: int, what: str) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
         """Take lines of any lengths: return where each starts in `values`, and its length."""
         check_count(count, len(self), what)
-        taken, self._starts = self._starts[: count + 1], self._starts[count:]
+        taken = self._starts[: count + 1]
+        self._starts = self._starts[count:]
         return taken[:-1], np.diff(taken)
 
     def table(self, count: int, width: int, what: str) -> NDArray[np.float64]:

@@ -11,9 +11,19 @@ from numpy.typing import NDArray
 from mixedflows.domain import limits
 from mixedflows.exceptions import InputError
 from mixedflows.readers import text
-from mixedflows.readers.contents import KINDS, Block
+from mixedflows.readers.contents import KINDS, Contents, ElementBlock
+from mixedflows.readers.polyhedra import Polyhedra
 
-POLY_VERTEX, POLY_LINE, STRIP, POLYGON, PIXEL, QUAD, VOXEL, HEXAHEDRON = 2, 4, 6, 7, 8, 9, 11, 12
+# VTK's numbers for types of cells.
+POLY_VERTEX = 2
+POLY_LINE = 4
+STRIP = 6
+POLYGON = 7
+PIXEL = 8
+QUAD = 9
+VOXEL = 11
+HEXAHEDRON = 12
+POLYHEDRON = 42
 
 _TYPES = {
     "line": (3, 21, 35, 68),
@@ -60,57 +70,83 @@ class Cells:
         count = math.prod(n - 1 for n in shape)
         limits.check_cells(count * math.factorial(len(shape)), len(shape))
         number = np.arange(math.prod(shape)).reshape(shape[::-1])
-        first, steps = number[len(shape) * (slice(-1),)], number[len(shape) * (slice(2),)]
+        # Every cell is the first one, moved by the number of its own lowest corner.
+        lowest = number[len(shape) * (slice(-1),)].reshape(-1, 1)
+        first_cell = number[len(shape) * (slice(2),)].ravel()
         types = np.full(count, PIXEL if len(shape) == 2 else VOXEL)
-        return cls(
-            types, np.full(count, steps.size), (first.reshape(-1, 1) + steps.ravel()).ravel()
-        )
+        return cls(types, np.full(count, len(first_cell)), (lowest + first_cell).ravel())
 
-    def blocks(self, data: Mapping[str, NDArray], num_points: int, shift: int = 0) -> list[Block]:
-        """Sort the cells by kind, with their values, and add `shift` to their point numbers."""
+    def contents(
+        self, points: NDArray, data: Mapping[str, NDArray], polyhedra: Polyhedra | None = None
+    ) -> Contents:
+        """Sort the cells by kind, with their values.
+
+        Args:
+            points: Those of the file.
+            data: Values, with a row for each cell.
+            polyhedra: The faces of the cells of that type. Legacy files list them as their nodes.
+        """
         if len(self.types) != len(self.sizes):
             raise InputError(f"it has {len(self.types)} cell types for {len(self.sizes)} cells")
         if (self.sizes < 0).any() or self.sizes.sum() != len(self.nodes):
             raise InputError(f"the sizes of its cells do not add up to {len(self.nodes)} nodes")
-        if ((self.nodes < 0) | (self.nodes >= num_points)).any():
-            raise InputError(f"an element refers to a point that is not among its {num_points}")
+        general = self.types == POLYHEDRON
+        of_polyhedra = general.repeat(self.sizes)
+        if (((self.nodes < 0) | (self.nodes >= len(points))) & ~of_polyhedra).any():
+            raise InputError(f"an element refers to a point that is not among its {len(points)}")
         for name, values in data.items():
             if len(values) != len(self.types):
                 raise InputError(
                     f"its array {name!r} has {len(values)} rows for {len(self.types)} cells"
                 )
-        types = self.types
+        hidden = np.zeros(len(self.types), dtype=bool)
         if "vtkGhostType" in data:
-            types = np.where(text.integers(data["vtkGhostType"]).ravel() & _HIDDEN, 0, types)
-        return [
-            Block(kind, nodes, data={name: values[cells] for name, values in data.items()})
-            for kind, cells, nodes in self._sorted(types, self.nodes + shift)
+            hidden = text.integers(data["vtkGhostType"]).ravel() & _HIDDEN > 0
+        pieces = list(self._sorted(np.where(hidden | general, 0, self.types)))
+        notes = []
+        if general.any():
+            if polyhedra is None:
+                polyhedra = Polyhedra.from_stream(self.nodes[of_polyhedra], self.sizes[general])
+            count = len(points)
+            points, cut = polyhedra.cut(points)
+            for kind, parents, nodes in cut:
+                cells = np.flatnonzero(general)[parents]
+                pieces.append((kind, cells[~hidden[cells]], nodes[~hidden[cells]]))
+            if added := len(points) - count:
+                notes.append(f"its polyhedra were cut up about {added} new points")
+        blocks = [
+            ElementBlock(kind, nodes, data={name: values[cells] for name, values in data.items()})
+            for kind, cells, nodes in pieces
         ]
+        return Contents(points, blocks, notes=tuple(notes))
 
-    def _sorted(self, types: NDArray, nodes: NDArray) -> Iterator[tuple[str, NDArray, NDArray]]:
+    def _sorted(self, types: NDArray) -> Iterator[tuple[str, NDArray, NDArray]]:
         """Yield a kind, the cell that each of its elements comes from, and their nodes."""
-        starts, flat = np.cumsum(self.sizes) - self.sizes, np.isin(types, list(_FLAT))
+        starts = np.cumsum(self.sizes) - self.sizes
+        flat = np.isin(types, list(_FLAT))
         for code, size in _FLAT.items():
             if size and (self.sizes[types == code] != size).any():
                 raise InputError(f"a cell of VTK's type {code} does not have {size} points")
         if len(cells := np.flatnonzero(flat)):  # In one block, which keeps their order.
             columns = np.arange(self.sizes[cells].max())
-            rows = nodes.take(starts[cells, None] + columns, mode="clip")
+            rows = self.nodes.take(starts[cells, None] + columns, mode="clip")
             rows[columns >= self.sizes[cells, None]] = -1
             if (pixels := types[cells] == PIXEL).any():
                 rows[pixels, :4] = rows[pixels][:, _AROUND[:4]]
             yield "polygon", cells, rows
         for code in np.unique(types[~flat & (types > POLY_VERTEX)]).tolist():
             if not (kind := _KINDS.get(code) or _CHAINS.get(code)):
-                what = "polyhedra" if code == 42 else f"cells of VTK's type {code}"
-                raise InputError(f"it has {what}; convert them with ParaView's Tetrahedralize")
+                raise InputError(
+                    f"it has VTK's cell type {code}; convert it with ParaView's Tetrahedralize"
+                )
             for size in np.unique(self.sizes[types == code]).tolist():
                 cells = np.flatnonzero((types == code) & (self.sizes == size))
-                rows = nodes[starts[cells, None] + np.arange(size)]
-                if code in _CHAINS:
+                rows = self.nodes[starts[cells, None] + np.arange(size)]
+                if code in _CHAINS:  # A window slides along the nodes, one element at a time.
                     width = KINDS[kind][1]
                     links = np.arange(size - width + 1)[:, None] + np.arange(width)
-                    cells, rows = cells.repeat(len(links)), rows[:, links].reshape(-1, width)
+                    cells = cells.repeat(len(links))
+                    rows = rows[:, links].reshape(-1, width)
                 yield kind, cells, rows[:, _AROUND] if code == VOXEL else rows
 
 

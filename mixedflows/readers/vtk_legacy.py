@@ -5,6 +5,7 @@ meshio's reader fails on polygonal data, strings and voxels, and trusts every co
 
 import math
 import re
+from dataclasses import replace
 from urllib.parse import unquote_to_bytes
 
 import numpy as np
@@ -45,9 +46,12 @@ def read(content: bytes) -> Contents:
     lists: dict[str, tuple[NDArray, NDArray]] = {}
     fields: dict[str, NDArray] = {}
     data: dict[str, NDArray] = {}
-    arrays, count = fields, 0
+    arrays = fields
+    count = 0
+    key = ""
     while words := stream.line():
-        key, rest = words[0].lower(), words[1:]
+        key = words[0].lower()
+        rest = words[1:]
         if key == "points":
             geometry[key] = stream.array(rest[1], int(rest[0]), 3, "points")
         elif key in {"x_coordinates", "y_coordinates", "z_coordinates"}:
@@ -59,11 +63,16 @@ def read(content: bytes) -> Contents:
         elif key == "cell_types":
             geometry[key] = stream.array("int", int(rest[0]), 1, "cells").ravel()
         elif key in {"cell_data", "point_data"}:
-            arrays, count = data if key == "cell_data" else {}, int(rest[0])
+            arrays = data if key == "cell_data" else {}
+            count = int(rest[0])
         elif key != "dataset":
             arrays |= _attribute(stream, key, rest, count)
     points, cells = _mesh(geometry, lists)
-    return labelled(Contents(points, cells.blocks(data, len(points)), names_in(fields)))
+    found = cells.contents(points, data)
+    notes = found.notes + (() if stream.binary else text.open_end_notes(content))
+    if key == "cell_data":
+        notes += ("its CELL_DATA have no arrays, so it may be cut off",)
+    return labelled(replace(found, names=names_in(fields), notes=notes))
 
 
 def _mesh(
@@ -89,8 +98,8 @@ def _mesh(
         points = geometry["points"]
     elif "spacing" in geometry:
         points = vtk_cells.lattice_points([np.arange(n) for n in shape]) * geometry["spacing"]
-        turn = geometry.get("direction", np.eye(3)).reshape(3, 3)
-        points = points @ turn.T + geometry.get("origin", 0)
+        rotation = geometry.get("direction", np.eye(3)).reshape(3, 3)
+        points = points @ rotation.T + geometry.get("origin", 0)
     else:
         axes = [geometry[f"{x}_coordinates"] for x in "xyz"]
         if [*map(len, axes)] != shape:
@@ -109,7 +118,9 @@ def _cell_list(stream: "_Stream", count: int, size: int) -> tuple[NDArray, NDArr
         return np.diff(text.integers(offsets)), text.integers(nodes)
     values = text.integers(stream.array("int", size, 1, "nodes")).ravel()
     text.check_count(count, size, "cells")
-    listed, starts, position = values.tolist(), list[int](), 0
+    listed = values.tolist()
+    starts = list[int]()
+    position = 0
     while 0 <= position < size and len(starts) < count:
         starts.append(position)
         position += 1 + listed[position]
@@ -154,9 +165,10 @@ class _Stream:
         header = re.search(rb"(?i)[\r\n]\s*(ascii|binary)\s+(?=dataset|field)", content[:4096])
         if header is None:
             raise InputError("its header does not say ASCII or BINARY, and then DATASET")
-        self._binary = header[1].lower() == b"binary"
-        self._content, self._position = content[header.end() :], 0
-        if not self._binary:
+        self.binary = header[1].lower() == b"binary"
+        self._content = content[header.end() :]
+        self._position = 0
+        if not self.binary:
             self._content = text.unix_lines(self._content)
             blank = np.frombuffer(self._content + b" ", dtype=np.uint8) <= ord(" ")
             self._word_ends = 1 + np.flatnonzero(~blank[:-1] & blank[1:])
@@ -175,15 +187,16 @@ class _Stream:
 
     def array(self, kind: str, count: int, width: int, what: str = "values") -> NDArray:
         """Take `count` rows of `width` numbers. Strings are passed over, and give no rows."""
-        kind, size = kind.lower(), count * width
+        kind = kind.lower()
+        size = count * width
         if kind in {"string", "utf8_string", "variant"}:
             text.check_count(size, len(self._content) - self._position, "strings")
             for _ in range(size):
-                self._skip_string(self._binary and kind != "variant")
+                self._skip_string(self.binary and kind != "variant")
             values: NDArray = np.empty(0)
         elif kind not in _TYPES:
             raise InputError(f"it has an array of the unknown type {kind[:30]!r}")
-        elif not self._binary:
+        elif not self.binary:
             first = int(np.searchsorted(self._word_ends, self._position, side="right"))
             text.check_count(count, (len(self._word_ends) - first) // width, what)
             length = self._word_ends[first + size - 1] - self._position if size else 0
@@ -201,8 +214,8 @@ class _Stream:
         return values.reshape(-1, width)
 
     def colours(self, count: int, width: int) -> NDArray:
-        """Take rows of bytes, which text holds as shares of 255."""
-        if self._binary:
+        """Take rows of bytes, which text holds as fractions of 255."""
+        if self.binary:
             return self.array("unsigned_char", count, width)
         return text.integers(np.rint(255 * self.array("float", count, width)))
 
@@ -220,7 +233,8 @@ class _Stream:
             self._rest_of_line()
             return
         (first,) = self._take(1)  # Its two highest bits tell how many bytes the length has.
-        self._take(int.from_bytes(bytes([first & 63]) + self._take((8 >> (first >> 6)) - 1)))
+        rest = self._take((8 >> (first >> 6)) - 1)
+        self._take(int.from_bytes(bytes([first & 63]) + rest))
 
     def _skip_metadata(self, width: int) -> None:
         """Pass over the lines up to a blank one. The names of components may be blank too."""

@@ -9,8 +9,10 @@ import lzma
 import re
 import zlib
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Literal
+from urllib.parse import unquote
 from xml.etree.ElementTree import Element
 
 import numpy as np
@@ -19,8 +21,10 @@ from numpy.typing import NDArray
 from mixedflows.domain import limits
 from mixedflows.exceptions import InputError
 from mixedflows.readers import text, vtk_cells
-from mixedflows.readers.contents import Block, Contents
+from mixedflows.readers.contents import Contents, ElementBlock
 from mixedflows.readers.labels import labelled, names_in
+from mixedflows.readers.polyhedra import Polyhedra
+from mixedflows.readers.tensors import in_vtk_order
 from mixedflows.readers.vtk_cells import Cells
 
 _POLYGONAL = {
@@ -35,8 +39,9 @@ _NUMERIC = re.compile(r"U?Int(8|16|32|64)|Float(32|64)")
 def read(path: Path, content: bytes) -> Contents:
     """Read all pieces as one mesh. Of a collection, the last time counts."""
     points: list[NDArray] = []
-    blocks: list[Block] = []
+    blocks: list[ElementBlock] = []
     fields: dict[str, NDArray] = {}
+    notes: tuple[str, ...] = ()
     for file in _files(path, _File(content)):
         fields |= file.arrays(file.root.findall(".//FieldData/*"))
         for piece in file.root.iterfind("*/Piece"):
@@ -44,10 +49,15 @@ def read(path: Path, content: bytes) -> Contents:
                 x = file.array(piece.findall("Points/*")[0], count, "points")
                 cells = file.cells(piece)
                 data = file.arrays(piece.findall("CellData/*"), len(cells.types))
-                blocks += cells.blocks(data, count, shift=sum(map(len, points)))
-                points.append(x)
+                found = cells.contents(x, data, file.polyhedra(piece, cells))
+                shift = sum(map(len, points))
+                for block in found.blocks:  # The padding of polygons stays -1.
+                    nodes = np.where(block.nodes < 0, -1, block.nodes + shift)
+                    blocks.append(replace(block, nodes=nodes))
+                points.append(found.points)
+                notes += found.notes
     x = np.concatenate(points) if points else np.empty((0, 3))
-    return labelled(Contents(x, blocks, names_in(fields), pieces=len(points)))
+    return labelled(Contents(x, blocks, names_in(fields), notes, pieces=len(points)))
 
 
 def _files(path: Path, file: "_File", nested: int = 0) -> Iterator["_File"]:
@@ -77,7 +87,8 @@ class _File:
     def __init__(self, content: bytes) -> None:
         if content.rfind(b"</VTKFile") < 0:
             raise InputError("it is cut off: <VTKFile> is not closed")
-        self._appended, self._raw = memoryview(b""), False
+        self._appended = memoryview(b"")
+        self._raw = False
         if found := re.search(rb"<AppendedData([^>]*)>\s*_", content):
             self._appended = memoryview(content)[found.end() : content.rindex(b"</AppendedData")]
             self._raw = b"raw" in found[1]
@@ -102,12 +113,29 @@ class _File:
                 lists.append(Cells(types, np.diff(ends, prepend=0), nodes))
         return Cells.joined(lists)
 
+    def polyhedra(self, piece: Element, cells: Cells) -> Polyhedra | None:
+        """Read the faces of a piece's polyhedra, in the layout before VTK 9.4 or in that since."""
+        general = cells.types == vtk_cells.POLYHEDRON
+        if not general.any():
+            return None
+        arrays = {array.get("Name"): array for array in piece.iterfind("Cells/*")}
+
+        def numbers(name: str) -> NDArray:
+            return text.integers(self.array(arrays[name])).ravel()
+
+        if "faces" in arrays:
+            lengths = np.diff(numbers("faceoffsets")[general], prepend=0)
+            return Polyhedra.from_stream(numbers("faces"), lengths)
+        counts = np.diff(numbers("polyhedron_offsets")[general], prepend=0)
+        names = "polyhedron_to_faces", "face_offsets", "face_connectivity"
+        return Polyhedra.from_faces(counts, *map(numbers, names))
+
     def arrays(self, elements: list[Element], count: int | None = None) -> dict[str, NDArray]:
         """Read the arrays that have a name and hold numbers."""
         return {
             name: self.array(element, count, f"values of {name!r}")
             for element in elements
-            if (name := element.get("Name")) and _NUMERIC.fullmatch(element.get("type", ""))
+            if (name := _name(element)) and _NUMERIC.fullmatch(element.get("type", ""))
         }
 
     def array(self, element: Element, count: int | None = None, what: str = "") -> NDArray:
@@ -128,7 +156,8 @@ class _File:
             text.check_count(count, len(values) // width, what)
             if len(values) > count * width:
                 raise InputError(f"it has more {what} than the {count} that it announces")
-        return values.reshape(-1, width)
+        components = [element.get(f"ComponentName{i}", "") for i in range(6)]
+        return in_vtk_order(values.reshape(-1, width), components)
 
     def _stored(self, offset: int) -> memoryview:
         """Return the appended bytes of an array."""
@@ -143,7 +172,8 @@ class _File:
         def take(size: int) -> memoryview:
             nonlocal stored
             text.check_count(size, len(stored), "bytes")
-            taken, stored = stored[:size], stored[size:]
+            taken = stored[:size]
+            stored = stored[size:]
             return taken
 
         def words(count: int) -> list[int]:
@@ -157,6 +187,11 @@ class _File:
         limits.check_memory(sum(sizes), "one of its arrays")
         blocks = zip(packed, sizes, strict=True)
         return b"".join(_decompressed(compressor, take(n), size) for n, size in blocks)
+
+
+def _name(array: Element) -> str:
+    """Return the name of an array. `PolygonMesh.write` quotes those that XML cannot hold."""
+    return unquote(array.get("QuotedName", ""), errors="surrogatepass") or array.get("Name", "")
 
 
 def _decoded(letters: bytes) -> memoryview:

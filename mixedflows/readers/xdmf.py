@@ -14,8 +14,8 @@ from numpy.typing import NDArray
 from mixedflows.domain import storage
 from mixedflows.domain.raw import RawMesh
 from mixedflows.exceptions import InputError
-from mixedflows.readers import text
-from mixedflows.readers.contents import KINDS, Block, Contents
+from mixedflows.readers import tensors, text
+from mixedflows.readers.contents import KINDS, Contents, ElementBlock
 from mixedflows.readers.labels import labelled
 
 _KINDS = {name.lower(): kind for name, kind in xdmf_to_meshio_type.items()}
@@ -42,14 +42,16 @@ def read(path: Path, content: bytes) -> Contents | RawMesh:
         if grid.find("Grid") is None:
             own = labelled(replace(found, blocks=list(file.blocks(grid))))
             found = replace(own, blocks=[*found.blocks, *own.blocks])
-    return found
+    return replace(found, notes=(*found.notes, *dict.fromkeys(file.notes)))
 
 
 class _File:
     """Reads the elements of one XML tree."""
 
     def __init__(self, path: Path, root: Element) -> None:
-        self._path, self._root = path, root
+        self._path = path
+        self._root = root
+        self.notes: list[str] = []
 
     def points(self) -> NDArray:
         """Return the points that all grids share. A file of tags alone has none."""
@@ -66,28 +68,38 @@ class _File:
             raise InputError(f"it must hold one mesh, not {len(found)}")
         return found[0] if found else np.empty((0, 3))
 
-    def blocks(self, grid: Element) -> Iterator[Block]:
+    def blocks(self, grid: Element) -> Iterator[ElementBlock]:
         """Yield the elements of a grid, with their values."""
         own = grid.find("Topology")
         topology = next(self._root.iter("Topology"), None) if own is None else own
         if topology is None:
             raise InputError("it holds values, but no cells")
         data = {
-            attribute.attrib["Name"]: self._array(attribute.findall("DataItem")[0])
+            attribute.attrib["Name"]: self._values(attribute)
             for attribute in grid.findall("Attribute[@Center='Cell']")
         }
         if own is not None and grid.find("Geometry") is None:  # Tags, though text hides the type.
             data = {name: text.integers(values) for name, values in data.items()}
         runs = self._elements(self._resolved(topology))
-        count, start = sum(len(nodes) for _, nodes in runs), 0
+        count = sum(len(nodes) for _, nodes in runs)
+        start = 0
         for name, values in data.items():
             if len(values) != count:
                 raise InputError(f"its array {name!r} has {len(values)} rows for {count} cells")
         for name, nodes in runs:
             if (kind := name.rstrip("0123456789")) not in KINDS:
                 raise InputError(f"it has cells of the kind {name!r}, which cannot be converted")
-            yield Block(kind, nodes, data={k: v[start:][: len(nodes)] for k, v in data.items()})
+            yield ElementBlock(
+                kind, nodes, data={k: v[start:][: len(nodes)] for k, v in data.items()}
+            )
             start += len(nodes)
+
+    def _values(self, attribute: Element) -> NDArray:
+        values = self._array(attribute.findall("DataItem")[0])
+        if attribute.get("AttributeType", attribute.get("Type", "")).lower() == "tensor6":
+            values, notes = tensors.from_xdmf(attribute.attrib["Name"], values.reshape(-1, 6))
+            self.notes += notes
+        return values
 
     def _elements(self, topology: Element) -> list[tuple[str, NDArray]]:
         name = topology.get("TopologyType", topology.get("Type", "")).lower()
@@ -124,7 +136,8 @@ class _File:
         item = self._resolved(item)
         if (made := item.get("ItemType", item.get("Type", "Uniform"))).lower() != "uniform":
             raise InputError(f"it has an array of the type {made}; convert it to VTU")
-        form, body = item.get("Format", "XML"), (item.text or "").strip()
+        form = item.get("Format", "XML")
+        body = (item.text or "").strip()
         if form == "HDF":
             heavy, dataset = storage.locate_dataset(self._path, body)
             with h5py.File(heavy) as file:

@@ -1,1 +1,4 @@
-"""Newton and Krylov solvers for block systems. Nothing here knows any physics."""
+"""Newton-Krylov solvers for the block systems of mixed methods, and their preconditioners.
+
+They know a scheme only by its `Problem`. The Architecture page maps the modules.
+"""

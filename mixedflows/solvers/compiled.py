@@ -35,7 +35,7 @@ class Kernel:
 _kernels: dict[Hashable, dict[Any, Kernel]] = {}
 
 
-class Derived:
+class DerivedForms:
     """Compiled forms that derive from one source, and hold none but its data. Collective.
 
     Args:
@@ -54,9 +54,11 @@ class Derived:
         derive: Callable[[ufl.Form], Mapping[Any, ufl.Form]],
         identity: Hashable,
     ) -> None:
-        self._mesh, self._entity_maps = mesh, problem.entity_maps
+        self._mesh = mesh
+        self._entity_maps = problem.entity_maps
         source = jit.with_distinct_labels(source)
-        self._coefficients, self._constants = source.coefficients(), source.constants()
+        self._coefficients = source.coefficients()
+        self._constants = source.constants()
         self._subdomains = jit.subdomains(source)
         key = source.signature(), identity
         if not mesh.comm.allreduce(key in _kernels, MPI.LAND):
@@ -74,9 +76,10 @@ class Derived:
 
     def bind(self, key: Any, *spaces: fem.FunctionSpace) -> fem.Form:
         """Make a form ready for assembly, with the given spaces of its arguments."""
-        kernel, ffi = self.kernels[key], self.kernels[key].module.ffi
+        kernel = self.kernels[key]
+        ffi = kernel.module.ffi
         form = form_cpp_creator(np.float64)(
-            ffi.cast("uintptr_t", ffi.addressof(kernel.ufcx_form)),
+            int(ffi.cast("uintptr_t", ffi.addressof(kernel.ufcx_form))),
             [space._cpp_object for space in spaces],
             {f"w{k}": self._coefficients[i]._cpp_object for k, i in enumerate(kernel.coefficients)},
             {f"c{k}": self._constants[i]._cpp_object for k, i in enumerate(kernel.constants)},
@@ -87,18 +90,20 @@ class Derived:
         return fem.Form(form, kernel.ufcx_form)
 
     def _kernel(self, compiled: fem.forms.CompiledForm) -> Kernel:
-        form, ufcx = compiled.ufl_form, compiled.ufcx_form
+        form = compiled.ufl_form
+        ufcx = compiled.ufcx_form
         positions = (ufcx.original_coefficient_positions[k] for k in range(ufcx.num_coefficients))
         coefficients = [_position(form.coefficients()[k], self._coefficients) for k in positions]
         constants = [_position(constant, self._constants) for constant in form.constants()]
         return Kernel(ufcx, compiled.module, coefficients, constants)
 
 
-def operator_kernels(mesh: Mesh, problem: Problem) -> Derived:
+def operator_kernels(mesh: Mesh, problem: Problem) -> DerivedForms:
     """Compile the operator's rows, by number, and the blocks of its derivative, by pair."""
 
     def derive(operator: ufl.Form) -> dict[Any, ufl.Form]:
-        unknowns, rows = problem.unknowns, _rows(operator)
+        unknowns = problem.unknowns
+        rows = _rows(operator)
         trials = ufl.TrialFunctions(ufl.MixedFunctionSpace(*(u.function_space for u in unknowns)))
         blocks = {
             (i, j): expand_derivatives(ufl.derivative(row, unknown, trials[j]))
@@ -109,12 +114,12 @@ def operator_kernels(mesh: Mesh, problem: Problem) -> Derived:
         return {**rows, **{key: block for key, block in blocks.items() if not block.empty()}}
 
     roles = tuple(_position(u, problem.operator.coefficients()) for u in problem.unknowns)
-    return Derived(mesh, problem, problem.operator, derive, roles)
+    return DerivedForms(mesh, problem, problem.operator, derive, roles)
 
 
-def row_kernels(mesh: Mesh, problem: Problem, form: ufl.Form) -> Derived:
+def row_kernels(mesh: Mesh, problem: Problem, form: ufl.Form) -> DerivedForms:
     """Compile the rows of a linear form, by number."""
-    return Derived(mesh, problem, form, _rows, None)
+    return DerivedForms(mesh, problem, form, _rows, None)
 
 
 def _position(item: object, items: Sequence[object]) -> int:

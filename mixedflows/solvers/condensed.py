@@ -1,4 +1,8 @@
-"""Static condensation as the preconditioner of a Jacobian that is kept cell by cell."""
+"""Static condensation, as the preconditioner of a Jacobian that is stored cell by cell.
+
+Forward elimination of the cells' own unknowns leaves a Schur complement on the facets, the
+*reduced* system. It is solved, and back substitution recovers the rest (after Firedrake's `SCPC`).
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
@@ -19,7 +23,7 @@ PIVOT_THRESHOLD = 0.01
 """MUMPS's own default, for indefinite matrices."""
 
 TRIAL = 3
-"""The iterations from which the pace of old factors is judged."""
+"""The iterations after which the convergence rate with lagged factors is judged."""
 
 
 class Condensation[S: AlgebraicSystem](ABC):
@@ -41,7 +45,7 @@ class Condensation[S: AlgebraicSystem](ABC):
     small = False
 
     reuse = 8
-    """Old factors are renewed when a linear solve has used them this often."""
+    """A lagged factorisation is renewed when a linear solve has applied it this often."""
 
     lag = 0.0
     """As for `Jacobian`."""
@@ -98,8 +102,8 @@ class StokesCondensation[S: AlgebraicSystem](Condensation[S]):
         """Return the diagonal mass matrix of the modes, over the viscosity."""
 
     @abstractmethod
-    def hats(self) -> PETSc.Mat:
-        """Assemble as columns the velocities of the vertices' hat functions, along each axis."""
+    def p1_prolongation(self) -> PETSc.Mat:
+        """Assemble the prolongation from continuous, piecewise linear velocities to the facets."""
 
 
 class Condensed[C: Condensation](Jacobian):
@@ -110,7 +114,9 @@ class Condensed[C: Condensation](Jacobian):
 
     def __init__(self, condensation: C) -> None:
         super().__init__(condensation.system)
-        self.condensation, self.scale, comm = condensation, condensation.scale, self.system.comm
+        self.condensation = condensation
+        self.scale = condensation.scale
+        comm = self.system.comm
         self._null = None
         if condensation.singular and comm.allreduce(np.count_nonzero(self.system.nullspace)):
             self._null = scaled(self.system.nullspace, self.scale)
@@ -124,12 +130,15 @@ class Condensed[C: Condensation](Jacobian):
     @override
     def update(self) -> None:
         self.condensation.assemble()
-        self.applications, self.stale = 0, True
+        self.applications = 0
+        self.stale = True
 
     @override
     def transpose(self) -> None:
         self.condensation.transpose()
-        self.applications, self.stale, self.renew = 0, True, True
+        self.applications = 0
+        self.stale = True
+        self.renew = True
 
     @override
     def restrict(self, residual: NDArray) -> NDArray[np.float64]:
@@ -156,10 +165,16 @@ class Condensed[C: Condensation](Jacobian):
 
     def reduced_solve(self, right: NDArray) -> NDArray[np.float64]:
         """Solve the reduced system."""
-        solution, comm = np.empty_like(right), self.system.comm
+        solution = np.empty_like(right)
+        comm = self.system.comm
         with petsc.vector(comm, right) as b, petsc.vector(comm, solution) as x:
             self.solver.solve(b, x)
         return solution
+
+    def condensed_solve(self, residual: NDArray) -> NDArray[np.float64]:
+        """Solve the whole system by way of the reduced one."""
+        right, loads = self.condensation.forward_elimination(residual)
+        return self.condensation.back_substitution(self.reduced_solve(right), loads)
 
     def _precondition(self, residual: NDArray) -> NDArray[np.float64]:
         try:
@@ -168,21 +183,22 @@ class Condensed[C: Condensation](Jacobian):
             self.failure = "the equations of a cell are singular"
             return np.full_like(residual, np.nan)
         self.applications += 1
-        right, loads = self.condensation.forward_elimination(residual)
-        solution = self.reduced_solve(right)
+        solution = self.condensed_solve(residual)
         if self.solver.getConvergedReason() <= 0:
             self.failure = petsc.why_stopped(self.solver)
             return np.full_like(residual, np.nan)
-        return self.condensation.back_substitution(solution, loads)
+        return solution
 
 
 class Factorised[C: Condensation](Condensed[C]):
-    """The reduced system factorised by MUMPS. Newton's method reuses the factors for a while."""
+    """The reduced system factorised by MUMPS. Newton's method lags the factorisation."""
 
     def __init__(self, condensation: C) -> None:
         super().__init__(condensation)
-        self.lag, self._definite = condensation.lag, condensation.definite
-        self._small, self._reduced_in_place = condensation.small, False
+        self.lag = condensation.lag
+        self._definite = condensation.definite
+        self._small = condensation.small
+        self._reduced_in_place = False
         self._first_residual = 1.0
 
     def __str__(self) -> str:
@@ -201,13 +217,14 @@ class Factorised[C: Condensation](Condensed[C]):
 
     @override
     def prepare(self) -> None:
-        if not self.stale or not (self.renew or self._worn_out()):
+        if not self.stale or not (self.renew or self._must_refactorise()):
             return
         self.renew = True
         if self.solver.getType() and not self._reduced_in_place:
             self.solver.reset()  # The old factors go before the new matrix comes.
         matrix = self.reduced_matrix()
-        self.stale = self.renew = False
+        self.stale = False
+        self.renew = False
         if self._reduced_in_place:  # Its symbolic factorisation still holds.
             return
         symmetric = self._definite and not self._small and self.is_symmetric()
@@ -226,19 +243,23 @@ class Factorised[C: Condensation](Condensed[C]):
         self.read_options()
         PETSc.garbage_cleanup(self.system.comm)
 
-    def _worn_out(self) -> bool:
-        """Tell whether old factors have had their turns, or are too slow to finish in them."""
-        turns, done = self.condensation.reuse, self.outer.getIterationNumber()
+    def _must_refactorise(self) -> bool:
+        """Tell whether the lagged factorisation must be renewed.
+
+        It must if it has been applied `reuse` times, or converges too slowly to finish by then.
+        """
+        allowed = self.condensation.reuse
+        done = self.outer.getIterationNumber()
         if not done:
             self._first_residual = self.outer.getResidualNorm()
-        if self.applications >= turns or done < TRIAL:
-            return self.applications >= turns
+        if self.applications >= allowed or done < TRIAL:
+            return self.applications >= allowed
         rtol, atol, *_ = self.outer.getTolerances()
-        pace = (self.outer.getResidualNorm() / self._first_residual) ** (1 / done)
-        return pace**turns > max(rtol, atol / self._first_residual)
+        rate = (self.outer.getResidualNorm() / self._first_residual) ** (1 / done)
+        return rate**allowed > max(rtol, atol / self._first_residual)
 
     def reduced_matrix(self) -> PETSc.Mat:
-        """Return the matrix to factorise. One of blocks must be the same object every time."""
+        """Return the matrix to factorise. If it is in BAIJ format, it must always be one object."""
         return self.condensation.condense()
 
     def read_options(self) -> None:
@@ -251,7 +272,8 @@ class SaddleFactorised(Factorised[StokesCondensation]):
 
     def __init__(self, condensation: StokesCondensation) -> None:
         super().__init__(condensation)
-        self._definite = self._small = False
+        self._definite = False
+        self._small = False
 
     def __str__(self) -> str:
         return "factorising solver (MUMPS on the facet unknowns and the cells' pressures)"

@@ -1,10 +1,14 @@
-"""The solver of a problem, and what it tries when a solve fails."""
+"""The solver of a problem, and what it falls back on when a solve fails.
+
+A linear solver that fails gives way to the next. Newton's method is globalised by a backtracking
+line search, and then by natural-parameter continuation in the size of the nonlinear terms.
+"""
 
 import logging
 from collections.abc import Callable, Iterable
 from contextlib import AbstractContextManager, nullcontext
 from types import TracebackType
-from typing import Any, Self
+from typing import Any, Self, override
 
 from petsc4py import PETSc
 
@@ -13,23 +17,25 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from mixedflows.exceptions import ConvergenceError, InputError
-from mixedflows.parallel import total, warn
+from mixedflows.runtime.failures import guarded, is_petscs_own
+from mixedflows.runtime.parallel import total, warn
 from mixedflows.solvers import petsc
 from mixedflows.solvers.choice import choose
 from mixedflows.solvers.jacobian import AlgebraicSystem, Jacobian
 from mixedflows.solvers.linear import LinearFailure, LinearSolver
 from mixedflows.solvers.newton import Newton
 from mixedflows.solvers.picard import PicardSwitch
+from mixedflows.solvers.primal_dual import DualStress
 from mixedflows.solvers.problem import Options, Problem, Statistics, UndefinedError
 from mixedflows.solvers.system import System
 
 logger = logging.getLogger("mixedflows")
 
-MUMPS_ROOM = (150, 500, 2500)
+MUMPS_WORKSPACES = (150, 500, 2500)
 """The extra workspace of each retry, in percent."""
 
 SHORTEST_STAGE = 1 / 32
-"""Continuation gives up when it cannot add this share of the nonlinear terms."""
+"""Continuation gives up when it cannot add this fraction of the nonlinear terms."""
 
 STAGE_GROWTH = 1.5
 """The factor by which a stage of continuation grows after a success."""
@@ -51,6 +57,7 @@ class SystemSolver[S: AlgebraicSystem]:
         advice: As for `Problem`.
         statistics: Earlier work to add to.
         picard: Chooses between Picard's and Newton's steps.
+        dual: Makes Newton's first try the primal-dual method.
     """
 
     def __init__(
@@ -62,13 +69,22 @@ class SystemSolver[S: AlgebraicSystem]:
         advice: str,
         statistics: Statistics | None = None,
         picard: PicardSwitch | None = None,
+        dual: DualStress | None = None,
     ) -> None:
         if total(system.comm, ~np.isfinite(system.load)):
             raise UndefinedError("a load or a boundary value is not finite")
-        self.system, self.options, self.statistics = system, options, statistics or Statistics()
-        self._share, self._advice, self._picard = continuation, advice, picard
-        self._kinds, self._room = iter(kinds), iter(MUMPS_ROOM)
-        self._start(next(self._kinds))
+        self.system = system
+        self.options = options
+        self.statistics = statistics or Statistics()
+        self._parameter = continuation
+        self._advice = advice
+        self._picard = picard
+        self._dual = dual
+        self._kinds = iter(kinds)
+        self._read: set[str] = set()  # The options that PETSc has read.
+        self._workspaces = iter(MUMPS_WORKSPACES)
+        with self._guarded():
+            self._start(next(self._kinds))
 
     def __enter__(self) -> Self:
         return self
@@ -84,14 +100,16 @@ class SystemSolver[S: AlgebraicSystem]:
 
     def solve(self) -> Statistics:
         """Solve from the unknowns' present values, or raise a ConvergenceError."""
-        if self.system.linear:
-            self._solve_linear(lambda: self._linear.solve())
-            return self.statistics
-        start = self.system.state
-        if failure := self._iterate(line_search=False):
-            self._log("plain Newton failed (%s); starting again with a line search", failure)
-            self.system.state = start
-            self._continuation()
+        with self._guarded():
+            if self.system.linear:
+                self._solve_linear(lambda: self._linear.solve())
+            else:
+                self._solve_nonlinear()
+        if self.statistics.linear_iterations:  # Otherwise no preconditioner has read its options.
+            given = list(self.options.petsc_options)
+            if self.system.linear:  # It may be the first stage of a nonlinear solve.
+                given = [name for name in given if not name.startswith("snes_")]
+            petsc.warn_of_unused(self.system.comm, given, self._read)
         return self.statistics
 
     def solve_adjoint(self, right: NDArray) -> NDArray[np.float64]:
@@ -110,7 +128,13 @@ class SystemSolver[S: AlgebraicSystem]:
 
         if total(self.system.comm, ~np.isfinite(right)):
             raise UndefinedError("the load of the adjoint problem is not finite")
-        return self._solve_linear(solve)
+        with self._guarded():
+            return self._solve_linear(solve)
+
+    def _guarded(self) -> AbstractContextManager[None]:
+        task = f"the solver of {self.system.global_size:,} unknowns"
+        advice = "" if self.options.solver == "iterative" else "in 3D, try solver='iterative'"
+        return guarded(self.system.comm, task, advice)
 
     def _log(self, message: str, *values: object) -> None:
         if self.system.comm.rank == 0:
@@ -120,16 +144,21 @@ class SystemSolver[S: AlgebraicSystem]:
         try:
             if self._picard:  # The first matrix is then that of the first step.
                 self._picard.begin()
-            self._kind, jacobian = kind, kind(self.system)
-        except MemoryError:
-            raise self._out_of_memory() from None
+            self._kind = kind
+            jacobian = self._make_jacobian(kind)
         finally:
             if self._picard:
                 self._picard.end()
         self._log("%d unknowns: %s", self.system.global_size, jacobian)
         options = {**self.options.petsc_options, **extra}
         self._linear = LinearSolver(jacobian, self.statistics, options)
-        self._newton = None if self.system.linear else Newton(self._linear, self._picard, options)
+        self._newton = (
+            None if self.system.linear else Newton(self._linear, self._picard, self._dual, options)
+        )
+        self._read |= self._linear.read
+
+    def _make_jacobian(self, kind: Callable[[S], Jacobian[Any]]) -> Jacobian[Any]:
+        return kind(self.system)
 
     def _destroy(self) -> None:
         if self._newton:
@@ -145,6 +174,21 @@ class SystemSolver[S: AlgebraicSystem]:
             if self._linear.jacobian.iterative:
                 checks += "; or use solver='factorized'"
             raise ConvergenceError(f"the linear solve failed: {failure}. Check {checks}") from None
+
+    def _solve_nonlinear(self) -> None:
+        start = self.system.state
+        if failure := self._iterate(line_search=False):
+            self._log("plain Newton failed (%s); starting again", failure)
+            self.system.state = start
+            by_stages = self._dual and not self._linear.jacobian.iterative
+            if by_stages and not self._continuation(0.5, line_search=False):
+                return
+            self.system.state = start
+            if failure := self._continuation(1, line_search=True):
+                raise ConvergenceError(
+                    f"Newton's method failed, with a line search too {failure}. "
+                    f"To go further, {self._advice}"
+                )
 
     def _iterate(self, line_search: bool) -> str | None:
         """Run Newton's method. Return why it failed."""
@@ -164,81 +208,102 @@ class SystemSolver[S: AlgebraicSystem]:
         while True:
             jacobian = self._linear.jacobian
             try:
-                with petsc.options(self._linear.options):
+                with petsc.options(self._linear.options, self._read):
                     return solve()
             except LinearFailure as failure:
+                finite = jacobian.is_finite()
                 self.system.state = start
                 if petsc.mumps_error(jacobian.solver) in petsc.MUMPS_OUT_OF_MEMORY:
-                    raise self._out_of_memory() from None
+                    raise MemoryError from None
+                if not finite:  # No other solver would do better.
+                    raise LinearFailure(
+                        "the matrix is not finite: a coefficient or a law's derivative overflows"
+                    ) from None
                 if not self._change_solver(failure):
                     raise LinearFailure(f"the {jacobian} stopped: {failure}") from None
-            except MemoryError:
-                raise self._out_of_memory() from None
             except PETSc.Error as error:
-                if error.ierr == petsc.OUT_OF_MEMORY or isinstance(error.__cause__, MemoryError):
-                    raise self._out_of_memory() from None
+                if not is_petscs_own(error):
+                    raise
                 if self.options.petsc_options:
                     raise InputError(f"PETSc fails with these petsc_options:\n{error}") from None
                 advice = "" if self.system.linear else f"\nTo go further, {self._advice}"
-                raise ConvergenceError(f"the {jacobian} failed:\n{error}{advice}") from None
-
-    def _out_of_memory(self) -> ConvergenceError:
-        return ConvergenceError(
-            f"the solver ran out of memory on {self.system.global_size} unknowns. Use a coarser "
-            "mesh, a lower degree, more machines or, in 3D, solver='iterative'"
-        )
+                raise ConvergenceError(
+                    f"the {jacobian} failed:\n{error}{advice}"
+                ) from error.__cause__
 
     def _change_solver(self, failure: LinearFailure) -> bool:
         """Set up a linear solver that may succeed where this one failed, if there is one."""
         failed = self._linear.jacobian
-        cramped = petsc.mumps_error(failed.solver) in petsc.MUMPS_OUT_OF_WORKSPACE
-        if cramped and (room := next(self._room, None)):
-            self._log("MUMPS ran out of workspace; trying again with %d%% more", room)
+        too_small = petsc.mumps_error(failed.solver) in petsc.MUMPS_OUT_OF_WORKSPACE
+        if too_small and (workspace := next(self._workspaces, None)):
+            self._log("MUMPS ran out of workspace; trying again with %d%% more", workspace)
             prefix = failed.solver.getOptionsPrefix().removeprefix(petsc.PREFIX)
-            kind, extra = self._kind, {f"{prefix}mat_mumps_icntl_14": room}
+            kind = self._kind
+            extra = {f"{prefix}mat_mumps_icntl_14": workspace}
         elif following := next(self._kinds, None):
             message = f"the {failed} stopped ({failure}); falling back to a direct solver"
             if failed.iterative:
                 warn(self.system.comm, message)
             self._log(message)
-            kind, extra = following, {}
+            kind = following
+            extra = {}
         else:
             return False
         self._destroy()
         self._start(kind, **extra)
         return True
 
-    def _continuation(self) -> None:
-        """Use a line search and, failing that, bring in the nonlinear terms by stages."""
-        share = self._share
-        reached, stage = 0.0, 1.0
+    def _continuation(self, stage: float, *, line_search: bool) -> str | None:
+        """Bring in the nonlinear terms by stages, from a first one. Return how that failed."""
+        parameter = self._parameter
+        reached = 0.0
         while reached < 1:
-            start, target = self.system.state, min(1.0, reached + stage)
-            if share is not None:
-                share.value = target
-            failure = self._iterate(line_search=True)
+            start = self.system.state
+            target = min(1.0, reached + stage)
+            if parameter is not None:
+                parameter.value = target
+            failure = self._iterate(line_search=line_search)
             self._log("%.1f%% of the nonlinear terms: %s", 100 * target, failure or "solved")
             if not failure:
-                reached, stage = target, STAGE_GROWTH * stage
+                reached = target
+                stage = STAGE_GROWTH * stage
                 continue
-            self.system.state, stage = start, (target - reached) / 2
-            if share is None or stage < SHORTEST_STAGE:
+            self.system.state = start
+            stage = (target - reached) / 2
+            if parameter is None or stage < SHORTEST_STAGE:
                 progress = f"; continuation reached {reached:.0%} of the nonlinear terms"
-                raise ConvergenceError(
-                    f"Newton's method failed, with a line search too ({failure}), after "
-                    f"{self.statistics.newton_steps} steps{'' if share is None else progress}. "
-                    f"To go further, {self._advice}"
-                )
+                progress = "" if parameter is None else progress
+                return f"({failure}), after {self.statistics.newton_steps} steps{progress}"
+        return None
 
 
 class Solver(SystemSolver[System]):
     """The solver of a problem that is stated in UFL."""
 
     def __init__(self, problem: Problem, options: Options) -> None:
-        system = System(problem)
-        kinds = choose(system, options)
+        with guarded(problem.unknowns[0].function_space.mesh.comm, "the assembly"):
+            dual = DualStress(problem) if problem.viscous_term else None
+            system = System(dual.problem if dual else problem)
+            kinds = choose(system, options)
         picard = PicardSwitch(system, problem.picard) if problem.picard else None
-        super().__init__(system, kinds, options, problem.continuation, problem.advice, None, picard)
+        super().__init__(
+            system, kinds, options, problem.continuation, problem.advice, None, picard, dual
+        )
+
+    @override
+    def solve(self) -> Statistics:
+        statistics = super().solve()
+        if self.system.ports:
+            self.system.residual()  # It sets their pressures to those of the last state.
+        return statistics
+
+    @override
+    def _make_jacobian(self, kind: Callable[[System], Jacobian[Any]]) -> Jacobian[Any]:
+        jacobian = kind(self.system)
+        if self.system.ports:
+            self.system.ports.scale_by(jacobian.scale)
+            jacobian.border = self.system.ports.border
+        return jacobian
 
 
 def solving(problem: Problem, options: Options) -> AbstractContextManager[Solver]:

@@ -1,17 +1,21 @@
-"""Whether multigrid or a factorisation will be faster on a condensed Stokes system in 3D."""
+"""Whether multigrid or a factorisation will be faster on a condensed system.
 
-import os
+MUMPS factorises a matrix with the same graph but one unknown a facet. Its counts of flops and of
+fill, times powers of the block size, are those of the true factorisation.
+"""
+
 from itertools import combinations
 
-from mpi4py import MPI
 from petsc4py import PETSc
 
 import numpy as np
 from dolfinx.mesh import Mesh
 
 from mixedflows.domain import geometry
-from mixedflows.parallel import total
+from mixedflows.runtime.limits import available_memory
+from mixedflows.runtime.parallel import total
 from mixedflows.solvers import petsc
+from mixedflows.solvers.amg import has_hypre
 from mixedflows.solvers.system import System
 
 BREAK_EVEN = 4_000
@@ -23,38 +27,70 @@ NEWTON_DISCOUNT = 1.5
 CERTAIN = 30_000
 """From so many cells multigrid has caught up even in a long pipe, and no forecast is made."""
 
-FLAT, FLAT_SHARE = 7, 0.25
-"""Multigrid stalls if this share of the cells are so many times longer than they are high."""
+FLAT_ASPECT = 7
+"""A cell is flat if its longest edge is so many times its least height."""
 
-MEMORY_SHARE = 0.5
-"""The share of the machines' memory that the factors may take."""
+FLAT_FRACTION = 0.25
+"""Multigrid stalls if this fraction of the cells are flat."""
+
+SAMPLE = 30_000
+"""Of more cells than this, a rank looks only at some to see whether they are flat."""
+
+MEMORY_FRACTION = 0.5
+"""The fraction of the run's memory that the factors may take."""
 
 
-def favours_multigrid(system: System) -> bool:
+def suits_boomeramg(system: System) -> bool:
+    """Tell whether BoomerAMG is at hand, and has one unknown a facet on cells that are not flat."""
+    lowest = _facet_dofs(system) == 1
+    return has_hypre() and lowest and _flat_fraction(system.mesh) <= FLAT_FRACTION
+
+
+def favours_darcy_multigrid(system: System) -> bool:
+    """Tell whether multigrid suits the cells, or a factorisation would not fit."""
+    block = _facet_dofs(system)
+    if (block == 1 and has_hypre()) or _flat_fraction(system.mesh) <= FLAT_FRACTION:
+        return True
+    return not _fits(system, block, _scalar_factorization(system.mesh)[1])
+
+
+def favours_stokes_multigrid(system: System) -> bool:
     """Tell whether a factorisation would be slower, or not fit."""
-    mesh, comm = system.mesh, system.comm
-    flat, count = _flat_share(mesh) > FLAT_SHARE, mesh.topology.index_map(3).size_global
-    if count > CERTAIN and not flat:
+    mesh = system.mesh
+    term = system.problem.viscous_term
+    stalls = (term is not None and term.steep) or _flat_fraction(mesh) > FLAT_FRACTION
+    count = mesh.topology.index_map(3).size_global
+    if count > CERTAIN and not stalls:
         return True
-    block = 3 * len(system.spaces[system.fluxes[0]].dofmap.dof_layout.entity_dofs(2, 0))
+    block = 3 * _facet_dofs(system)
     flops, factors, entries = _scalar_factorization(mesh)
-    if 8 * block**2 * factors * (1 if system.linear else 2) > MEMORY_SHARE * _memory(comm):
+    if not _fits(system, block, factors):
         return True
-    return not flat and block * flops / entries > BREAK_EVEN * (
-        1 if system.linear else NEWTON_DISCOUNT
-    )
+    break_even = BREAK_EVEN * (1 if system.linear else NEWTON_DISCOUNT)
+    return not stalls and block * flops / entries > break_even
+
+
+def _facet_dofs(system: System) -> int:
+    layout = system.spaces[system.fluxes[0]].dofmap.dof_layout
+    return len(layout.entity_dofs(system.mesh.topology.dim - 1, 0))
+
+
+def _fits(system: System, block: int, factors: float) -> bool:
+    """Tell whether factors of so many blocks fit in memory."""
+    factor_bytes = 8 * block**2 * factors * (1 if system.linear else 2)  # Cholesky's, or LU's.
+    return factor_bytes <= MEMORY_FRACTION * available_memory(system.comm)
 
 
 def _scalar_factorization(mesh: Mesh) -> tuple[float, float, float]:
     """Factorise a matrix with one unknown a facet: count flops, and entries after and before."""
-    layout, facets = (
-        mesh.topology.index_map(2),
-        geometry.cell_facets(mesh)[: geometry.owned(mesh, 3)],
-    )
+    layout = mesh.topology.index_map(2)
+    facets = geometry.cell_facets(mesh)[: geometry.owned(mesh, 3)]
     numbers = layout.local_to_global(facets.ravel()).astype(PETSc.IntType).reshape(facets.shape)
-    size, here = (layout.size_local, None), layout.size_local
-    rooms = min(7, here), min(6, layout.size_global - here)
-    with petsc.temporary(PETSc.Mat().createAIJ((size, size), nnz=rooms, comm=mesh.comm)) as matrix:
+    size = (layout.size_local, None)
+    here = layout.size_local
+    # A facet is coupled to itself and to the six others of its two cells.
+    nnz = min(7, here), min(6, layout.size_global - here)
+    with petsc.temporary(PETSc.Mat().createAIJ((size, size), nnz=nnz, comm=mesh.comm)) as matrix:
         matrix.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
         matrix.setOption(PETSc.Mat.Option.SPD, True)
         if len(numbers):
@@ -68,23 +104,19 @@ def _scalar_factorization(mesh: Mesh) -> tuple[float, float, float]:
             pc.setUp()
             factors = pc.getFactorMatrix()
             stored = factors.getMumpsInfog(20)  # A negative count is in millions.
-            flops, entries = factors.getMumpsRinfog(1), 7 * layout.size_global
+            flops = factors.getMumpsRinfog(1)
+            entries = 7 * layout.size_global
             return flops, max(stored, -1e6 * stored), entries
 
 
-def _flat_share(mesh: Mesh) -> float:
-    corners = geometry.corners(mesh, 3, slice(geometry.owned(mesh, 3)))
-    edges = [
-        np.linalg.norm(corners[:, i] - corners[:, j], axis=1) for i, j in combinations(range(4), 2)
-    ]
-    areas = [geometry.volumes(corners[:, side]) for side in combinations(range(4), 3)]
-    heights = 3 * geometry.volumes(corners) / np.max(areas, axis=0)
-    return total(mesh.comm, np.max(edges, axis=0) > FLAT * heights) / mesh.comm.allreduce(
-        len(heights)
-    )
-
-
-def _memory(comm: MPI.Intracomm) -> float:
-    """Return the bytes of memory on all the machines that the ranks run on."""
-    machine = MPI.Get_processor_name(), os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
-    return sum(dict(comm.allgather(machine)).values())
+def _flat_fraction(mesh: Mesh) -> float:
+    """Estimate it from every so many cells. The stride shares no factor with a brick's six."""
+    d = mesh.topology.dim
+    count = geometry.owned(mesh, d)
+    corners = geometry.corners(mesh, d, slice(0, count, 1 + 6 * (count // SAMPLE)))
+    pairs = combinations(range(d + 1), 2)
+    edges = [np.linalg.norm(corners[:, i] - corners[:, j], axis=1) for i, j in pairs]
+    areas = [geometry.volumes(corners[:, side]) for side in combinations(range(d + 1), d)]
+    heights = d * geometry.volumes(corners) / np.max(areas, axis=0)
+    flat = np.max(edges, axis=0) > FLAT_ASPECT * heights
+    return total(mesh.comm, flat) / mesh.comm.allreduce(len(flat))

@@ -1,4 +1,4 @@
-"""What the multigrid solvers of a reduced system share."""
+"""An inner Krylov method on the reduced system, with a lagged multigrid preconditioner."""
 
 from abc import abstractmethod
 from collections.abc import Mapping
@@ -11,23 +11,11 @@ from numpy.typing import NDArray
 
 from mixedflows.solvers import petsc
 from mixedflows.solvers.condensed import PREFIX, Condensation, Condensed
-
-SMOOTHER = {
-    "mg_levels_ksp_type": "richardson",
-    "mg_levels_ksp_max_it": 1,
-    "mg_levels_pc_type": "sor",
-}
-
-GAMG = {
-    "pc_type": "gamg",
-    "pc_gamg_threshold": 0.01,
-    "pc_gamg_aggressive_coarsening": 2,
-    "pc_gamg_coarse_eq_limit": 500,
-    **SMOOTHER,
-}
+from mixedflows.solvers.ports import EquivalentLoadTest
+from mixedflows.solvers.reduced_ports import ReducedBorder
 
 SLOWDOWN = 1.5
-"""A preconditioner is renewed once it takes this many times its first iterations for a digit."""
+"""A preconditioner is renewed once a digit costs this many times the iterations it first did."""
 
 TRIAL = 40
 """The iterations that a preconditioner from an earlier state may take before it is renewed."""
@@ -45,8 +33,10 @@ class Iterative[C: Condensation](Condensed[C]):
     def __init__(self, condensation: C) -> None:
         super().__init__(condensation)
         self.floor = self.rtol / 100
-        self._fresh_pace = self._pace = 0.0  # Iterations for each digit gained.
-        self._digits, self._fresh = 1.0, True
+        self._cost = 0.0  # Iterations for each digit that the residual gains.
+        self._fresh_cost = 0.0  # The same, when the preconditioner was new.
+        self._digits = 1.0
+        self._fresh = True
 
     def __str__(self) -> str:
         return "iterative solver (multigrid on the facet unknowns)"
@@ -65,16 +55,23 @@ class Iterative[C: Condensation](Condensed[C]):
         return outer | petsc.prefixed(PREFIX, {"ksp_max_it": 500, **self.reduced_defaults()})
 
     @override
+    def attach(self, ksp: PETSc.KSP) -> None:
+        super().attach(ksp)
+        if self.border:
+            self.solver.addConvergenceTest(EquivalentLoadTest(self.rtol / 2))
+
+    @override
     def prepare(self) -> None:
         if self.stale:
             self._reduced = self.condensation.condense()
-            self._set_up(self.renew or self._pace > SLOWDOWN * self._fresh_pace)
-            self.stale = self.renew = False
-        # The outer method hands over a residual of norm one. Reach its goal in one go.
+            self._set_up(self.renew or self._cost > SLOWDOWN * self._fresh_cost)
+            self.stale = False
+            self.renew = False
+        # The outer method hands over a residual of norm one. Meet its tolerance in one solve.
         rtol, atol, *_ = self.outer.getTolerances()
         if self.outer.getIterationNumber() == 0:
-            self._goal = max(rtol * self.outer.getResidualNorm(), atol)
-        reduction = min(0.5 * self._goal / self.outer.getResidualNorm(), 0.1)
+            self._target = max(rtol * self.outer.getResidualNorm(), atol)
+        reduction = min(0.5 * self._target / self.outer.getResidualNorm(), 0.1)
         self.solver.setTolerances(rtol=0, atol=reduction)
         self._digits = -np.log10(reduction)
 
@@ -90,13 +87,25 @@ class Iterative[C: Condensation](Condensed[C]):
             self._set_up(renew=True)
             return self.reduced_solve(right)
         if self.applications == 1:
-            self._pace = iterations / self._digits
-            self._fresh_pace = self._fresh_pace or self._pace
+            self._cost = iterations / self._digits
+            self._fresh_cost = self._fresh_cost or self._cost
         return solution
+
+    @override
+    def condensed_solve(self, residual: NDArray) -> NDArray[np.float64]:
+        if self.border is None:
+            return super().condensed_solve(residual)
+        return self._reduced_border.solve(residual, self.reduced_solve)
 
     def _set_up(self, renew: bool) -> None:
         self.set_operators(self._reduced, renew)
-        self._fresh, self._fresh_pace = renew, 0.0 if renew else self._fresh_pace
+        if self.border:
+            matrix, preconditioned = self.solver.getOperators()
+            self._reduced_border = ReducedBorder(self.border, self.condensation, matrix)
+            self.solver.setOperators(self._reduced_border.operator, preconditioned)
+            self.solver.getPC().setUseAmat(False)
+        self._fresh = renew
+        self._fresh_cost = 0.0 if renew else self._fresh_cost
         self.solver.setNormType(PETSc.KSP.NormType.UNPRECONDITIONED)
         self.solver.setFromOptions()
         PETSc.garbage_cleanup(self.system.comm)

@@ -1,5 +1,6 @@
 """What the solver needs of a system, and of a way to hold and invert its Jacobian."""
 
+import weakref
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from typing import Protocol
@@ -10,8 +11,9 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
-from mixedflows.parallel import norm, total
+from mixedflows.runtime.parallel import norm, total
 from mixedflows.solvers import petsc
+from mixedflows.solvers.ports import Border
 
 ASYMMETRY = 1e-11
 """The largest relative asymmetry that is put down to round-off."""
@@ -57,6 +59,7 @@ class Jacobian[S: AlgebraicSystem](ABC):
         solver: The linear solver that does the real work.
         inner_iterations: Those of any Krylov method inside the preconditioner.
         renew: Set it if a preconditioner that is kept from an earlier state is too far off.
+        border: The equations of the ports, if the system has any. `matrix` leaves them out.
         failure: Why the preconditioner last gave up, if it did.
     """
 
@@ -71,7 +74,7 @@ class Jacobian[S: AlgebraicSystem](ABC):
     """Whether an iteration or two are expected to solve a linear system."""
 
     lag = 0.0
-    """After a relative step this short, it still serves for the next."""
+    """After a relative Newton step this short, the next may use the same Jacobian."""
 
     floor = 1e-15
     """The residual, relative to the solution, below which no linear solve is asked to go."""
@@ -81,6 +84,18 @@ class Jacobian[S: AlgebraicSystem](ABC):
         self.inner_iterations = 0
         self.renew = True
         self.failure: str | None = None
+        self.border: Border | None = None
+        self._bordered: PETSc.Mat | None = None
+
+    @property
+    def operator(self) -> PETSc.Mat:
+        """The scaled derivative of the system's residual: `matrix`, with any border."""
+        if self.border is None:
+            return self.matrix
+        if self._bordered is None:
+            this = weakref.proxy(self)  # Python's collector cannot see a cycle through PETSc.
+            self._bordered = self.border.operator(lambda: this.matrix)
+        return self._bordered
 
     @abstractmethod
     def update(self) -> None:
@@ -110,11 +125,17 @@ class Jacobian[S: AlgebraicSystem](ABC):
         """Turn a residual into a right-hand side of the matrix."""
         return self.scale * residual
 
+    def is_finite(self) -> bool:
+        """Tell whether the matrix is free of infinities and NaN."""
+        sums = petsc.apply(self.matrix, np.ones(len(self.scale)))
+        return not total(self.system.comm, ~np.isfinite(sums))
+
     def is_symmetric(self) -> bool:
         """Test the matrix for symmetry on two arbitrary vectors."""
         comm = self.system.comm
         x, y = np.random.default_rng(comm.rank).random((2, len(self.scale))) - 0.5
-        right, left = petsc.apply(self.matrix, y), petsc.apply(self.matrix, x)
+        right = petsc.apply(self.matrix, y)
+        left = petsc.apply(self.matrix, x)
         return abs(total(comm, x @ right - y @ left)) <= ASYMMETRY * norm(comm, left)
 
 

@@ -1,4 +1,4 @@
-"""Linear solves with a Jacobian, refined until every block of the solution is accurate."""
+"""FGMRES with iterative refinement, until every block of the solution is accurate."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -9,10 +9,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mixedflows.exceptions import InputError
-from mixedflows.parallel import norm, total
+from mixedflows.runtime.failures import is_petscs_own
+from mixedflows.runtime.parallel import norm, total
 from mixedflows.solvers import petsc
-from mixedflows.solvers.accuracy import ROUND_OFF, Accuracy
+from mixedflows.solvers.accuracy import RESIDUAL_ROUND_OFF, Accuracy
 from mixedflows.solvers.jacobian import Jacobian, scaled
+from mixedflows.solvers.ports import EquivalentLoadTest
 from mixedflows.solvers.problem import Statistics
 
 Reason = PETSc.KSP.ConvergedReason
@@ -20,7 +22,7 @@ Reason = PETSc.KSP.ConvergedReason
 DEFAULTS = {"ksp_type": "fgmres", "ksp_rtol": 1e-11, "ksp_max_it": 50}
 
 BLOCK_TOLERANCE = 1e-6
-"""The error, relative to the least of the blocks, beyond which a solution is refined."""
+"""The error, relative to the smallest block, beyond which a solution is refined."""
 
 STEP_TOLERANCE = 1e-2
 """The same for a step of Newton's method."""
@@ -28,8 +30,11 @@ STEP_TOLERANCE = 1e-2
 REFINEMENTS = 20
 """The most steps of iterative refinement."""
 
-SHORT_BASIS, LONG_BASIS = 2, 50
-"""FGMRES holds two vectors an iteration, so it gets room for many only once a few have failed."""
+SHORT_RESTART = 2
+"""FGMRES stores two vectors an iteration, so with exact factors it starts with this restart."""
+
+LONG_RESTART = 50
+"""The restart otherwise, and once the short one has failed."""
 
 
 class LinearFailure(Exception):
@@ -41,33 +46,42 @@ class LinearSolver:
 
     Attributes:
         options: All PETSc options, the user's included.
+        read: The names of those that PETSc has read so far.
     """
 
     def __init__(
         self, jacobian: Jacobian, statistics: Statistics, petsc_options: Mapping[str, object]
     ) -> None:
-        self.jacobian, self.system, self.statistics = jacobian, jacobian.system, statistics
+        self.jacobian = jacobian
+        self.system = jacobian.system
+        self.statistics = statistics
         self.options = {**DEFAULTS, **jacobian.defaults(), **petsc_options}
+        self.read: set[str] = set()
         self.accuracy = Accuracy(jacobian)
-        own_basis = "ksp_gmres_restart" not in self.options
-        self._short = own_basis and jacobian.exact and self.system.linear
+        own_restart = "ksp_gmres_restart" not in self.options
+        self._short_restart = own_restart and jacobian.exact and self.system.linear
+        self._short_restart &= jacobian.border is None  # Each port may take an iteration.
         self.ksp = PETSc.KSP().create(self.system.comm)
         self.ksp.setOptionsPrefix(petsc.PREFIX)
-        self.ksp.setOperators(jacobian.matrix)
+        self.ksp.setOperators(jacobian.operator, jacobian.matrix)
         with self.reading_options(petsc_options):
             self.ksp.setFromOptions()
             jacobian.attach(self.ksp)
-        if own_basis:
-            self.ksp.setGMRESRestart(LONG_BASIS)
-        self.ksp.addConvergenceTest(_round_off_test)
+        if own_restart:
+            self.ksp.setGMRESRestart(LONG_RESTART)
+        self.ksp.addConvergenceTest(
+            EquivalentLoadTest(100 * jacobian.floor) if jacobian.border else _round_off_test
+        )
 
     @contextmanager
     def reading_options(self, blamed: Mapping[str, object]) -> Iterator[None]:
         """Hold the options while a block reads them, and blame the user's if PETSc refuses."""
         try:
-            with petsc.options(self.options):
+            with petsc.options(self.options, self.read):
                 yield
         except PETSc.Error as error:
+            if not is_petscs_own(error):
+                raise
             self.destroy()
             raise InputError(f"PETSc refuses the options {dict(blamed)}:\n{error}") from None
 
@@ -77,20 +91,20 @@ class LinearSolver:
         self.jacobian.destroy()
 
     def first_residual(self) -> NDArray[np.float64]:
-        """Bring the system's state to the level of the boundary's pressure; return its residual."""
+        """Shift the state's pressure to the level of the boundary data, and return the residual."""
         system = self.system
         residual = self.jacobian.restrict(system.residual())
-        if level := self.accuracy.level(residual):
+        if level := self.accuracy.pressure_level(residual):
             mode = np.where(self.jacobian.scale, system.pressure_mode, 0)
             system.state = system.state + level * mode
             residual = self.jacobian.restrict(system.residual())
         self.accuracy.begin(residual)
         return residual
 
-    def _aim(self, state: NDArray) -> None:
-        """Spare the next linear solve the digits that no block of a state would notice."""
+    def _set_absolute_tolerance(self, state: NDArray) -> None:
+        """Let the next solve stop at a residual too small to change any block of a state."""
         if "ksp_atol" not in self.options:
-            least = min(self.accuracy.reference, self.accuracy.weakest(state))
+            least = min(self.accuracy.reference, self.accuracy.smallest_block(state))
             self.ksp.setTolerances(atol=self.jacobian.floor * least)
 
     def solve(self) -> None:
@@ -102,49 +116,61 @@ class LinearSolver:
 
         self.statistics.newton_steps += 1
         first = self.first_residual()
-        self._aim(start := self.system.state)
+        self._set_absolute_tolerance(start := self.system.state)
         rtol = self.ksp.getTolerances()[0]
         self.system.state = self._refine(start, first, lambda x, _: residual(x), rtol)
 
     def newton_step(self, residual: NDArray, state: NDArray, forcing: float) -> NDArray[np.float64]:
-        """Solve for the step to subtract from a state, so well that it spoils no block.
+        """Solve for the step to subtract from a state, as in an inexact Newton method.
 
-        Within that, it may leave the share `forcing` of the residual.
+        The residual falls by the factor `forcing`, and further if the error would otherwise be
+        large beside the smallest block.
         """
-        accuracy, rtol = self.accuracy, self.ksp.getTolerances()[0]
-        self._aim(state)
+        accuracy = self.accuracy
+        rtol = self.ksp.getTolerances()[0]
+        self._set_absolute_tolerance(state)
         step = self._krylov(residual, max(rtol, forcing))
         for _ in range(REFINEMENTS):
-            left, new = self.ksp.getResidualNorm(), state - self.jacobian.expand(step)
-            enough = max(STEP_TOLERANCE, 100 * rtol) * accuracy.weakest(new)
-            if left <= enough or accuracy.at_round_off(left, new):
+            remaining = self.ksp.getResidualNorm()
+            new = state - self.jacobian.expand(step)
+            # At round-off Newton's method may stop, and keep whatever this step leaves.
+            last = accuracy.at_round_off(remaining, new)
+            tolerance = max(BLOCK_TOLERANCE if last else STEP_TOLERANCE, 100 * rtol)
+            if remaining <= tolerance * accuracy.smallest_block(new):
                 break
-            self._aim(new)
-            step += self._krylov(residual - petsc.apply(self.jacobian.matrix, step), rtol)
+            self._set_absolute_tolerance(new)
+            rest = residual - petsc.apply(self.jacobian.operator, step)
+            step += self._krylov(rest, tolerance if last else rtol)
+            if last:
+                break
         return step
 
     def solve_transposed(self, right: NDArray, rtol: float) -> NDArray[np.float64]:
         """Solve J^T z = right, less the part of it that the nullspace makes incompatible."""
-        jacobian, comm = self.jacobian, self.system.comm
+        jacobian = self.jacobian
+        comm = self.system.comm
         null = self.system.nullspace
         weights = scaled(null, jacobian.scale**2)
         if mass := total(comm, null @ weights):
             right = right - total(comm, null @ right) / mass * weights
         right = jacobian.restrict(right)
+        if jacobian.border:  # It is symmetric, so the adjoint has the same, with zero data.
+            right, _ = jacobian.border.eliminate(right, 0 * jacobian.border.a)
         transpose = not jacobian.is_symmetric()
-        accuracy, self.accuracy = self.accuracy, Accuracy(jacobian)
+        accuracy = self.accuracy
+        self.accuracy = Accuracy(jacobian)
         self.accuracy.reference = norm(comm, right)
         self.ksp.setTolerances(atol=0)
         try:
             if transpose:
                 jacobian.transpose()
-                self.ksp.setOperators(jacobian.matrix)
-            return self._refine(np.zeros_like(right), -right, lambda _, left: left, rtol)
+                self.ksp.setOperators(jacobian.operator, jacobian.matrix)
+            return self._refine(np.zeros_like(right), -right, lambda _, remaining: remaining, rtol)
         finally:
             self.accuracy = accuracy
             if transpose:
                 jacobian.transpose()
-                self.ksp.setOperators(jacobian.matrix)
+                self.ksp.setOperators(jacobian.operator, jacobian.matrix)
 
     def _refine(
         self,
@@ -153,63 +179,74 @@ class LinearSolver:
         evaluate: Callable[[NDArray, NDArray], NDArray],
         rtol: float,
     ) -> NDArray[np.float64]:
-        """Correct a state until it is accurate.
+        """Correct a state by iterative refinement until it is accurate.
 
         Args:
             state: The first guess.
             residual: Its residual.
-            evaluate: Returns the residual of a state, given what the matrix makes of it.
+            evaluate: Returns the residual of a state, given the one that the matrix predicts.
             rtol: The tolerance of the first correction.
         """
-        accuracy, comm = self.accuracy, self.system.comm
+        accuracy = self.accuracy
+        comm = self.system.comm
         tolerance = max(BLOCK_TOLERANCE, 1000 * rtol)  # The user may have asked for less.
         target = rtol
         for refined in range(REFINEMENTS):
             step = self._krylov(-residual, target)
             change = self.jacobian.expand(step)
             state = state + change
-            residual = residual + petsc.apply(self.jacobian.matrix, step)
-            left, reference = norm(comm, residual), accuracy.reference
-            if not accuracy.solves(left, state, 100 * rtol):
-                raise LinearFailure(f"it left {left / reference:.1e} of the residual")
-            enough = tolerance * min(reference, accuracy.weakest(state))
-            if (not refined and left <= enough) or accuracy.settled(change, state, left, tolerance):
+            residual = residual + petsc.apply(self.jacobian.operator, step)
+            remaining = norm(comm, residual)
+            if self.jacobian.border:  # The pressures that were found count as a load.
+                load = norm(comm, petsc.apply(self.jacobian.matrix, step))
+                accuracy.reference = max(accuracy.reference, load)
+            reference = accuracy.reference
+            if not accuracy.solves(remaining, state, 100 * rtol):
+                raise LinearFailure(f"it left {remaining / reference:.1e} of the residual")
+            enough = tolerance * min(reference, accuracy.smallest_block(state))
+            if (not refined and remaining <= enough) or accuracy.converged(
+                change, state, remaining, tolerance
+            ):
                 return state
             residual = evaluate(state, residual)
-            if (left := norm(comm, residual)) <= enough:
+            if (remaining := norm(comm, residual)) <= enough:
                 return state
-            target = max(rtol, BLOCK_TOLERANCE, enough / left / 10)
+            target = max(rtol, BLOCK_TOLERANCE, enough / remaining / 10)
             self.ksp.setTolerances(atol=0)
         raise LinearFailure(
             "the matrix is singular to working precision: each correction still changes the "
-            f"solution by {accuracy.share(change, state):.0e} of its size"
+            f"solution by {accuracy.relative_change(change, state):.0e} of its size"
         )
 
     def _krylov(self, right: NDArray, rtol: float) -> NDArray[np.float64]:
-        ksp, solution = self.ksp, np.zeros_like(right)
+        ksp = self.ksp
+        solution = np.zeros_like(right)
         own, *_, limit = ksp.getTolerances()
         comm = self.system.comm
         with petsc.vector(comm, right) as b, petsc.vector(comm, solution) as x:
-            if self._short:
-                ksp.setGMRESRestart(SHORT_BASIS)
-            ksp.setTolerances(rtol, max_it=min(limit, 2 * SHORT_BASIS) if self._short else limit)
+            if self._short_restart:
+                ksp.setGMRESRestart(SHORT_RESTART)
+            first_limit = min(limit, 2 * SHORT_RESTART) if self._short_restart else limit
+            ksp.setTolerances(rtol, max_it=first_limit)
             ksp.solve(b, x)
             self._count()
-            if self._short and ksp.getConvergedReason() == Reason.DIVERGED_MAX_IT:
-                self._short = False
-                ksp.setGMRESRestart(LONG_BASIS)
+            if self._short_restart and ksp.getConvergedReason() == Reason.DIVERGED_MAX_IT:
+                self._short_restart = False
+                ksp.setGMRESRestart(LONG_RESTART)
                 ksp.setTolerances(max_it=limit)
                 ksp.solve(b, x)
                 self._count()
         ksp.setTolerances(own, max_it=limit)
         if ksp.getConvergedReason() <= 0:
-            why, self.jacobian.failure = self.jacobian.failure, None
+            why = self.jacobian.failure
+            self.jacobian.failure = None
             raise LinearFailure(why or petsc.why_stopped(ksp))
         return solution
 
     def _count(self) -> None:
         """Add to the statistics the outer method's iterations, or the inner one's if it has any."""
-        inner, self.jacobian.inner_iterations = self.jacobian.inner_iterations, 0
+        inner = self.jacobian.inner_iterations
+        self.jacobian.inner_iterations = 0
         self.statistics.linear_iterations += inner or self.ksp.getIterationNumber()
 
 
@@ -219,6 +256,6 @@ def _round_off_test(ksp: PETSc.KSP, iteration: int, residual: float) -> int:
         solution = ksp.buildSolution()
         size = solution.norm()
         solution.destroy()
-        if residual <= ROUND_OFF / 100 * size:
+        if residual <= RESIDUAL_ROUND_OFF / 100 * size:
             return Reason.CONVERGED_ATOL
     return Reason.ITERATING

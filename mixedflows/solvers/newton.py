@@ -1,4 +1,8 @@
-"""Newton's method, by PETSc's SNES on the scaled system."""
+"""Inexact Newton's method with a lagged Jacobian, by PETSc's SNES on the scaled system.
+
+The forcing term follows the length of the last step (after Eisenstat and Walker, who use the
+residual). SNES iterates on y, the scaled change of the unknowns since the start.
+"""
 
 from collections.abc import Mapping
 
@@ -7,9 +11,11 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
+from mixedflows.runtime.parallel import total
 from mixedflows.solvers import petsc
 from mixedflows.solvers.linear import LinearFailure, LinearSolver
 from mixedflows.solvers.picard import PicardSwitch
+from mixedflows.solvers.primal_dual import DualStress, step_length
 
 Reason = PETSc.SNES.ConvergedReason
 
@@ -21,11 +27,14 @@ PICARD_STEPS = 30
 PATIENCE = 3
 """Newton's method gives up when this many steps in a row are no shorter than an earlier one."""
 
-CONTRACTION = 1e-3
-"""A step with an old matrix, or with Picard's, may leave this share of the tolerance as error."""
+DUAL_PATIENCE = 15
+"""The same for the primal-dual method, whose energy falls however long its steps are."""
 
-LAG_PACES = 1 / 8, 1 / 32
-"""How fast the steps must shrink for a Jacobian to be kept: a fresh one, and an old one."""
+CONTRACTION = 1e-3
+"""The error that a lagged or a Picard step may leave, as a fraction of the tolerance."""
+
+LAG_RATES = 1 / 8, 1 / 32
+"""The ratio of successive steps below which a fresh Jacobian is kept, and a lagged one."""
 
 FORCING = 1e-3, 5e-2
 """The range of the linear solves' tolerance, which follows the length of the last step."""
@@ -41,14 +50,23 @@ class Newton:
     """Newton's method for a nonlinear system.
 
     It stops when a step is at most `snes_stol` times the new coefficients in the Euclidean norm,
-    which is the rule of the papers, and each block and the scaled residual confirm it.
+    which is the rule of the papers, and each block and the scaled residual confirm it. A constant
+    pressure does not count among those coefficients.
     """
 
     def __init__(
-        self, linear: LinearSolver, picard: PicardSwitch | None, petsc_options: Mapping[str, object]
+        self,
+        linear: LinearSolver,
+        picard: PicardSwitch | None,
+        dual: DualStress | None,
+        petsc_options: Mapping[str, object],
     ) -> None:
-        self.linear, self.jacobian, self.system = linear, linear.jacobian, linear.system
-        self._picard, self._accuracy = picard, linear.accuracy
+        self.linear = linear
+        self.jacobian = linear.jacobian
+        self.system = linear.system
+        self._picard = picard
+        self._dual_stress = dual
+        self._accuracy = linear.accuracy
         own = {"snes_max_it": DEFAULTS["snes_max_it"] + PICARD_STEPS} if picard else {}
         linear.options = {**DEFAULTS, **own, **linear.options}
         self._inexact = picard is not None and "ksp_rtol" not in petsc_options
@@ -68,24 +86,32 @@ class Newton:
             self.snes.setFromOptions()
 
     def run(self, *, line_search: bool) -> str | None:
-        """Iterate from the system's present state. Return why that failed, or None."""
+        """Iterate from the system's present state. Return why that failed, or None.
+
+        With a line search on the residual, every step takes the true Jacobian.
+        """
         self._switch = None if line_search else self._picard
+        self._dual = None if line_search else self._dual_stress
         if self._switch:
             self._switch.begin()
         self._first: NDArray | None = self.linear.first_residual()
         self._start = self._previous = self.system.state
         self._steps: list[float] = []
-        self._moved = 1.0  # The last step, relative to the state.
+        self._relative_step = 1.0  # The last step, relative to the state.
+        self._length = 1.0  # Of the last step, over the whole one.
+        self._first_step = True
         self._failure: Exception | None = None
         self.jacobian.renew = True
         self._y.zeroEntries()
         self._use_line_search(line_search)
-        self.snes.setJacobian(self._jacobian, self.jacobian.matrix)
+        self.snes.setJacobian(self._jacobian, self.jacobian.operator)
         try:
             self.snes.solve(None, self._y)
         finally:
             if self._switch:
                 self._switch.end()
+            if self._dual:
+                self._dual.reset()
             self._current = False
         if self._failure:
             raise self._failure
@@ -112,58 +138,86 @@ class Newton:
             self._move(y)
             residual.array_w[:] = self.jacobian.restrict(self.system.residual())
         else:
-            residual.array_w[:], self._first = self._first, None
+            residual.array_w[:] = self._first
+            self._first = None
 
     def _jacobian(self, snes: PETSc.SNES, y: PETSc.Vec, *matrices: PETSc.Mat) -> None:
         self.linear.statistics.newton_steps += 1
         self._lagged = self._current and bool(self._steps)
         if not self._current:
             self._move(y)
+        if self._dual:
+            self._dual.linearise()
+        if not self._current:
             self.jacobian.update()
         self._current = False
 
     def _step(self, residual: NDArray) -> NDArray[np.float64]:
         if self._switch:
-            self._switch.leave_rest()
+            self._switch.release_copies()
         # A line search needs a true direction of descent.
-        forcing = float(np.clip(self._moved / 3, *FORCING)) if self._inexact and self._switch else 0
+        inexact = self._inexact and self._switch and not self._dual
+        forcing = float(np.clip(self._relative_step / 3, *FORCING)) if inexact else 0
         try:
-            return self.linear.newton_step(residual, self._previous, forcing)
+            step = self.linear.newton_step(residual, self._previous, forcing)
         except (LinearFailure, PETSc.Error, MemoryError) as failure:
             self._failure = failure
             return np.zeros_like(residual)
+        if self._dual:
+            self._length = self._search(self._dual, residual, step)
+        return self._length * step
+
+    def _search(self, dual: DualStress, residual: NDArray, step: NDArray) -> float:
+        """Advance the dual stress by the whole of a step, and choose how much of it to take."""
+        system = self.system
+        change = -self.jacobian.expand(step)
+
+        def slope(length: float) -> float:
+            system.state = self._previous + length * change
+            return total(system.comm, -self.jacobian.restrict(system.residual()) @ step)
+
+        system.state = self._previous + change
+        dual.advance()
+        # The first step meets the linear constraints, which then hold all along the later ones.
+        first = self._first_step
+        self._first_step = False
+        return 1.0 if first else step_length(slope, total(system.comm, -residual @ step))
 
     def _test(self, snes: PETSc.SNES, iteration: int, norms: tuple[float, float, float]) -> int:
         if self._failure:
             return Reason.DIVERGED_LINEAR_SOLVE
         rtol, atol, stol, limit = snes.getTolerances()
         _, step, residual = norms
-        accuracy, state = self._accuracy, self.system.state
+        accuracy = self._accuracy
+        state = self.system.state
         if residual <= max(atol, rtol * accuracy.reference):
             return Reason.CONVERGED_FNORM_ABS
         if iteration == 0:
             return Reason.ITERATING
-        change, self._previous = state - self._previous, state
+        change = state - self._previous
+        self._previous = state
         picard = bool(self._switch and self._switch.active)
         if (picard or self._lagged) and self._steps and step:  # Convergence is only linear.
             stol *= min(1, CONTRACTION * self._steps[-1] / step)
-        if accuracy.settled(change, state, residual, stol):
+        if accuracy.converged(change / min(self._length, 1), state, residual, stol):
             return Reason.CONVERGED_SNORM_RELATIVE
         if self._switch and self._switch.advance(change, state):
             self._steps.clear()
         if self._switch and self._switch.active:  # No preconditioner survives such a step.
             self.jacobian.renew = True
-        moved, size = (np.linalg.norm(accuracy.sizes(x)) for x in (change, state))
-        self._moved = float(moved / size) if size else 1.0
+        moved, size = (np.linalg.norm(accuracy.block_norms(x)) for x in (change, state))
+        self._relative_step = float(moved / size) if size else 1.0
         self._current = not picard and self._may_lag(step)
         self._steps.append(step)
         if accuracy.at_round_off(residual, state):  # Neither residuals nor steps can shrink now.
             self._use_line_search(False)
-        elif len(self._steps) - 1 - np.argmin(self._steps) >= PATIENCE:
+        elif len(self._steps) - 1 - np.argmin(self._steps) >= (
+            DUAL_PATIENCE if self._dual else PATIENCE
+        ):
             return Reason.DIVERGED_DTOL
         return Reason.DIVERGED_MAX_IT if iteration >= limit else Reason.ITERATING
 
     def _may_lag(self, step: float) -> bool:
         """Tell whether the last Jacobian serves for another step."""
-        fast = bool(self._steps) and step <= LAG_PACES[self._lagged] * self._steps[-1]
-        return fast and self._moved < self.jacobian.lag
+        fast = bool(self._steps) and step <= LAG_RATES[self._lagged] * self._steps[-1]
+        return fast and self._relative_step < self.jacobian.lag

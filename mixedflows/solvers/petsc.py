@@ -1,7 +1,8 @@
 """PETSc's objects and options database, from NumPy and SciPy."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from difflib import get_close_matches
 
 from mpi4py import MPI
 from petsc4py import PETSc
@@ -10,21 +11,25 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
+from mixedflows.exceptions import InputError, listing
+from mixedflows.runtime.parallel import warn
+
 PREFIX = "mixedflows_"
 
-OUT_OF_MEMORY = 55
-"""PETSc's error code."""
-
-MUMPS_OUT_OF_WORKSPACE = frozenset({-8, -9, -14, -15, -17, -20})
+MUMPS_OUT_OF_WORKSPACE = frozenset({-8, -9, -11, -12, -14, -15, -17, -20})
 MUMPS_OUT_OF_MEMORY = frozenset({-5, -7, -13, -19})
 MUMPS_SINGULAR = frozenset({-6, -10})
 
 
 @contextmanager
-def options(values: Mapping[str, object]) -> Iterator[None]:
+def options(values: Mapping[str, object], read: set[str] | None = None) -> Iterator[None]:
     """Hold options in PETSc's database while the block runs, and then restore it.
 
     They must outlast the set-up, because nested solvers read theirs when they are first used.
+
+    Args:
+        values: The options, without `PREFIX`.
+        read: Gains the names of those that PETSc has read, for `warn_of_unused`.
     """
     database = PETSc.Options(PREFIX)
     before = database.getAll()
@@ -33,10 +38,28 @@ def options(values: Mapping[str, object]) -> Iterator[None]:
             database[name] = value
         yield
     finally:
+        if read is not None:
+            used = PETSc.Options().used  # It ignores the prefix of a database.
+            read.update(name for name in values if used(PREFIX + name))
         for name in database.getAll():  # PETSc adds some of its own.
             del database[name]
         for name, value in before.items():
             database[name] = value
+
+
+def warn_of_unused(comm: MPI.Comm, given: Iterable[str], read: set[str]) -> None:
+    """Warn of a user's options that PETSc has read on no rank. Call it after a solve."""
+    if not (names := list(given)):
+        return
+    read = set().union(*comm.allgather(read))
+    if unused := [name for name in names if name not in read]:
+        guesses = [g for name in unused for g in get_close_matches(name, read, n=1, cutoff=0.85)]
+        hint = f" Did you mean {listing(guesses)}?" if guesses else ""
+        warn(
+            comm,
+            f"PETSc did not use the petsc_options {listing(unused)}: they are misspelt, or belong "
+            f"to another solver than the one that ran.{hint}",
+        )
 
 
 @contextmanager
@@ -49,16 +72,13 @@ def vector(comm: MPI.Comm, array: NDArray) -> Iterator[PETSc.Vec]:
         wrapper.destroy()
 
 
-def matrix(
-    comm: MPI.Intracomm, rows: sparse.csr_array, columns: int | None = None, block: int = 1
-) -> PETSc.Mat:
+def matrix(comm: MPI.Intracomm, rows: sparse.csr_array, columns: int | None = None) -> PETSc.Mat:
     """Make a matrix of this rank's rows, with global column numbers. It takes over their arrays.
 
     Args:
         comm: The ranks that hold rows.
         rows: This rank's rows.
         columns: How many of the columns this rank owns. Default: as many as it has rows.
-        block: How many unknowns belong together.
     """
     rows.sort_indices()
     width = rows.shape[0] if columns is None else columns
@@ -67,29 +87,35 @@ def matrix(
         arrays = _arrays(rows.indptr, rows.indices, rows.data)
     else:  # PETSc keeps the other ranks' columns apart, and is slow to sort them out itself.
         first = comm.exscan(width) or 0
-        far = np.flatnonzero((rows.indices < first) | (rows.indices >= first + width))
-        outer = _arrays(np.searchsorted(far, rows.indptr), rows.indices[far], rows.data[far])
-        rows.data[far] = 0
+        # Searching the sorted positions of those entries for the rows' starts gives their indptr.
+        remote = np.flatnonzero((rows.indices < first) | (rows.indices >= first + width))
+        outer = _arrays(
+            np.searchsorted(remote, rows.indptr), rows.indices[remote], rows.data[remote]
+        )
+        rows.data[remote] = 0
         rows.eliminate_zeros()
         rows.indices -= first
         arrays = _arrays(rows.indptr, rows.indices, rows.data), outer
-    result = PETSc.Mat().createAIJWithArrays(size, arrays, bsize=block, comm=comm)
+    result = PETSc.Mat().createAIJWithArrays(size, arrays, comm=comm)
     result.assemble()
     return result
 
 
 def block_matrix(comm: MPI.Intracomm, rows: sparse.csr_array, block: int) -> PETSc.Mat:
     """Make a square matrix of blocks from this rank's rows. Empty rows get a unit diagonal."""
-    empty, first = np.flatnonzero(np.diff(rows.indptr) == 0), comm.exscan(rows.shape[0]) or 0
+    empty = np.flatnonzero(np.diff(rows.indptr) == 0)
+    first = comm.exscan(rows.shape[0]) or 0
     if len(empty):
+        # Insert one entry at the start of each empty row, and count it in the rows' starts.
         places = rows.indptr[empty]
         starts = np.append(0, np.cumsum(np.maximum(np.diff(rows.indptr), 1))).astype(PETSc.IntType)
         entries = np.insert(rows.data, places, 1), np.insert(rows.indices, places, first + empty)
         rows = sparse.csr_array((*entries, starts), shape=rows.shape)
-    blocks, size = rows.tobsr((block, block)), (rows.shape[0], None)
+    blocks = rows.tobsr((block, block))
+    size = (rows.shape[0], None)
     blocks.sort_indices()
     result = PETSc.Mat().createBAIJ(
-        (size, size), block, nnz=_room(blocks, first // block), comm=comm
+        (size, size), block, nnz=_preallocation(blocks, first // block), comm=comm
     )
     result.setOption(PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
     numbers = first // block + np.repeat(np.arange(len(blocks.indptr) - 1), np.diff(blocks.indptr))
@@ -100,14 +126,20 @@ def block_matrix(comm: MPI.Intracomm, rows: sparse.csr_array, block: int) -> PET
     return result
 
 
-def _room(blocks: sparse.bsr_array, first: int) -> tuple[NDArray, NDArray]:
+def _preallocation(blocks: sparse.bsr_array, first: int) -> tuple[NDArray, NDArray]:
     """Count each row's blocks in this rank's columns, and in the others'."""
     own = (blocks.indices >= first) & (blocks.indices < first + len(blocks.indptr) - 1)
+    # The differences of a running count, at the rows' starts, are the counts by row.
     here = np.diff(np.append(0, own.cumsum())[blocks.indptr])
     return here.astype(PETSc.IntType), (np.diff(blocks.indptr) - here).astype(PETSc.IntType)
 
 
 def _arrays(starts: NDArray, columns: NDArray, values: NDArray) -> tuple:
+    if len(values) > np.iinfo(PETSc.IntType).max:
+        raise InputError(
+            f"{len(values):,} entries of a matrix on one rank are more than this PETSc can index; "
+            "use more ranks, or a PETSc with 64-bit indices"
+        )
     return np.asarray(starts, PETSc.IntType), np.asarray(columns, PETSc.IntType), values
 
 
@@ -158,22 +190,31 @@ def normalize(target: PETSc.Mat) -> float:
     return size
 
 
-def regularized(source: PETSc.Mat, share: float, block: int = 1) -> PETSc.Mat:
-    """Replace a matrix by one with a share more on its diagonal, or one where that was zero."""
-    comm, rows = source.comm.tompi4py(), local_rows(source)
+def regularized(source: PETSc.Mat, shift: float) -> PETSc.Mat:
+    """Replace a matrix by one whose diagonal is larger by a fraction, or 1 where it was zero."""
+    comm = source.comm.tompi4py()
+    rows = local_rows(source)
     first = source.getOwnershipRange()[0]
     source.destroy()
     values = rows.diagonal(first) if rows.shape[0] else np.zeros(0)
     places = np.arange(len(values)), first + np.arange(len(values))
-    added = sparse.csr_array((np.where(values == 0, 1, share * values), places), shape=rows.shape)
-    return matrix(comm, rows + added, block=block)
+    added = sparse.csr_array((np.where(values == 0, 1, shift * values), places), shape=rows.shape)
+    return matrix(comm, rows + added)
 
 
-def add_diagonal(target: PETSc.Mat, values: NDArray, *, has_room: bool) -> None:
-    """Add to a matrix's diagonal. Making room for the entries voids a symbolic factorisation."""
-    comm, pattern = target.comm.tompi4py(), PETSc.Mat.Structure
-    if comm.allreduce(np.count_nonzero(values)):
-        target.axpy(1.0, diagonal(comm, values), pattern.SUBSET if has_room else pattern.DIFFERENT)
+def add_diagonal(target: PETSc.Mat, values: NDArray, *, allocated: bool) -> None:
+    """Add to a matrix's diagonal. Allocating new entries voids a symbolic factorisation."""
+    comm = target.comm.tompi4py()
+    rows = np.flatnonzero(values)
+    if not comm.allreduce(len(rows)):
+        return
+    if not allocated:
+        target.axpy(1.0, diagonal(comm, values), PETSc.Mat.Structure.DIFFERENT)
+        return
+    if len(rows):
+        numbers = (target.getOwnershipRange()[0] + rows[:, None]).astype(PETSc.IntType)
+        target.setValuesRCV(numbers, numbers, values[rows, None].astype(float), addv=True)
+    target.assemble()
 
 
 def reason_name(kind: type, reason: int) -> str:
@@ -203,8 +244,10 @@ def shell(comm: MPI.Comm, size: int, function: Callable[[NDArray], NDArray]) -> 
 
 def diagonal(comm: MPI.Intracomm, values: NDArray) -> PETSc.Mat:
     """Make a diagonal matrix, with no entry where a value is zero."""
-    rows, first = np.flatnonzero(values), comm.exscan(len(values)) or 0
-    entries, shape = (values[rows].astype(float), (rows, first + rows)), comm.allreduce(len(values))
+    rows = np.flatnonzero(values)
+    first = comm.exscan(len(values)) or 0
+    entries = (values[rows].astype(float), (rows, first + rows))
+    shape = comm.allreduce(len(values))
     return matrix(comm, sparse.csr_array(entries, shape=(len(values), shape)))
 
 
@@ -253,7 +296,8 @@ def why_stopped(ksp: PETSc.KSP) -> str:
         cause = "ran out of workspace" if code in MUMPS_OUT_OF_WORKSPACE else "failed"
         cause = "found the matrix singular" if code in MUMPS_SINGULAR else cause
         return f"MUMPS {cause} (error {code})"
-    reason, iterations = ksp.getConvergedReason(), ksp.getIterationNumber()
+    reason = ksp.getConvergedReason()
+    iterations = ksp.getIterationNumber()
     name = reason_name(PETSc.KSP.ConvergedReason, reason)
     if reason == PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT:
         return f"it reached its limit of {iterations} iterations ({name})"

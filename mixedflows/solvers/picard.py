@@ -1,9 +1,13 @@
-"""When a step of Newton's method is to use Picard's matrix."""
+"""The hybrid Picard-Newton iteration: which linearisation each step takes.
+
+Picard's (Oseen's) steps converge from farther away, and Newton's faster (after Elman, Silvester and
+Wathen, "Finite Elements and Fast Iterative Solvers").
+"""
 
 import numpy as np
 from numpy.typing import NDArray
 
-from mixedflows.parallel import norm
+from mixedflows.runtime.parallel import norm
 from mixedflows.solvers.problem import Picard
 from mixedflows.solvers.system import System
 
@@ -11,19 +15,21 @@ NEWTON_BELOW = 0.3
 """The relative step below which Newton's method takes over, at its first try."""
 
 CAUTION = 3
-"""Each time that Newton's method wanders, it must wait for steps this many times shorter."""
+"""Each time that a Newton step grows, that threshold is divided by this."""
 
 LAST_TRY = 0.01
-"""Once it has wandered from steps this short, Picard steps are no longer offered."""
+"""Once the threshold is this small, no more Picard steps are taken."""
 
 
 class PicardSwitch:
-    """Picard steps while the frozen unknowns change much, and again if Newton's method wanders."""
+    """Takes Picard steps while the frozen unknowns change much, and if a Newton step grows."""
 
     def __init__(self, system: System, picard: Picard) -> None:
-        self._system, self._weight = system, picard.weight
+        self._system = system
+        self._weight = picard.weight
         self._frozen = system.stack({u: np.ones_like(u.x.array) for u in picard.copies}) > 0
-        self._threshold, self._last = NEWTON_BELOW, np.inf
+        self._threshold = NEWTON_BELOW
+        self._last = np.inf
 
     @property
     def active(self) -> bool:
@@ -37,29 +43,31 @@ class PicardSwitch:
     def begin(self) -> None:
         """Choose the first step: Picard's from rest, and Newton's from any other guess.
 
-        From rest it solves for creeping flow. The given velocities alone are no wind: they end
-        one cell from the boundary, and multigrid stalls on that.
+        From rest it solves for creeping flow. The Dirichlet values alone are a poor advecting
+        velocity: they fall to zero one cell from the boundary, and multigrid stalls on that.
         """
         system = self._system
-        self._threshold, self._last = NEWTON_BELOW, np.inf
+        self._threshold = NEWTON_BELOW
+        self._last = np.inf
         self.active = not norm(system.comm, system.state[self._frozen & ~system.fixed])
         system.freeze_at_rest(self.active)
 
     def end(self) -> None:
         """Go back to Newton's matrix and the true equations."""
         self.active = False
-        self.leave_rest()
+        self.release_copies()
 
-    def leave_rest(self) -> None:
+    def release_copies(self) -> None:
         """Let the frozen unknowns follow the state, once the first step is known."""
         self._system.freeze_at_rest(False)
 
     def advance(self, change: NDArray, state: NDArray) -> bool:
-        """Choose the step after one that made some change. Tell whether Newton's has wandered."""
+        """Choose the next step, given the last. Tell whether that was a Newton step that grew."""
         moved, size = (norm(self._system.comm, x[self._frozen]) for x in (change, state))
-        wandered = not self.active and moved > max(self._last, LAST_TRY * size)
-        if wandered := wandered and self._threshold > LAST_TRY:
+        grew = not self.active and moved > max(self._last, LAST_TRY * size)
+        grew = grew and self._threshold > LAST_TRY
+        if grew:
             self._threshold /= CAUTION
         self._last = moved if not self.active else max(2 * moved, self._threshold * size)
-        self.active = wandered or (self._threshold > LAST_TRY and moved > self._threshold * size)
-        return wandered
+        self.active = grew or (self._threshold > LAST_TRY and moved > self._threshold * size)
+        return grew

@@ -30,6 +30,29 @@ class Picard:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
+class ViscousTerm:
+    """The term (viscosity strain, test) of an operator, with a viscosity that depends on |strain|.
+
+    Attributes:
+        strain: Linear in unknowns that Picard steps have copies of.
+        viscosity: In terms of those unknowns.
+        thinning: Likewise, -d ln(viscosity) / d ln|strain|.
+        steep: Whether that can come so near one that multigrid stalls.
+        test: What the stress is tested with.
+        measure: That of the term, with its degree.
+        stabilisation: For a further term (viscosity k, test), such a linear k and its test.
+    """
+
+    strain: Expr
+    viscosity: Expr
+    thinning: Expr
+    steep: bool
+    test: Expr
+    measure: ufl.Measure
+    stabilisation: tuple[Expr, Expr] | None = None
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class FacetVelocity:
     """The unknowns of a scheme whose velocity has all its components on the facets.
 
@@ -51,6 +74,42 @@ class FacetVelocity:
     projection: Callable[[Expr, Expr, Expr], ufl.Form]
 
 
+@dataclass(frozen=True, eq=False)
+class PortEquation:
+    """The equation a Q - b p = c of a part with the outflow Q and one unknown pressure p.
+
+    Attributes:
+        outflow: For the velocity, the local array whose product with it is Q.
+        pressure: The constant that stands for p in the load's term -<p, v.n>. Solving sets it.
+        coefficients: a, b and c. The first two are not negative.
+    """
+
+    outflow: Mapping[fem.Function, NDArray]
+    pressure: fem.Constant
+    coefficients: tuple[float, float, float]
+
+
+type JacobianMaker = Callable[[Any], Any]
+"""Makes a `Jacobian` of a `System`. A subclass of `Jacobian` is usually its own maker."""
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class LinearSolvers:
+    """The linear solvers of a scheme, from which the user's `solver` picks.
+
+    The monolithic factorisation serves every scheme, as "direct" and as the last resort.
+
+    Attributes:
+        factorising: Those to try before it, in order.
+        iterative: One whose cost is linear in the size, if there is one.
+        favours_iterative: Given the system, tells whether "auto" should start with that one.
+    """
+
+    factorising: Sequence[JacobianMaker] = ()
+    iterative: JacobianMaker | None = None
+    favours_iterative: Callable[[Any], bool] = lambda system: False
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Problem:
     """The equations operator(unknowns; tests) = load(tests). Solving updates the unknowns.
@@ -63,12 +122,13 @@ class Problem:
         operator: Tested with the `TestFunctions` of the unknowns' `MixedFunctionSpace`.
         load: Tested likewise, and free of the unknowns.
         fixed: For some unknowns, the local dofs that keep the values they hold.
-        nullspace: For some unknowns, their share of a mode that the equations leave free. The
+        nullspace: For some unknowns, their part of a mode that the equations leave free. The
             load must be compatible with it. The solver picks one solution.
-        pressure_mode: For some unknowns, their share of a change of the pressure by a constant.
+        pressure_mode: For some unknowns, their part of a change of the pressure by a constant.
             The operator must be affine along it. The solver then works with gauge pressures.
             Default: `cell_mode`.
-        cell_mode: For some unknowns, their share of a mode that every cell's own equations leave
+        ambient_pressure: The constant that the unknowns' pressure leaves out.
+        cell_mode: For some unknowns, their part of a mode that every cell's own equations leave
             free. Hybridisation needs to know it.
         mode_weight: A linear form that is not zero on that mode. At best, it is the product with
             the mode that the operator lacks to be a plain mass matrix.
@@ -76,9 +136,16 @@ class Problem:
             it. Each rank holds the rows of its own dofs.
         continuation: A constant of value 1 that multiplies the nonlinear terms.
         picard: Lets Picard steps lead the way to Newton's method.
+        viscous_term: Lets the primal-dual method cope with a steep law. It needs `picard`.
         facet_velocity: Lets the velocity's own dofs on the facets be the reduced unknowns.
         momentum: Density times velocity, if there is convection. Multigrid needs to know it.
+        ports: The equations of the parts whose pressure is unknown.
+        shared_data: Formulas that several terms hold, each with the measure of those terms. They
+            are evaluated at its quadrature points, once.
+        needs_lu: True if the hybridised matrix is not symmetric, so that its factors cost double.
         definite: False if the hybridised matrix is indefinite, and so needs pivoting.
+        linear_solvers: The scheme's own. Default: static condensation, where `facet_velocity` or
+            an unknown in H(div) allows it.
         advice: What to try when a nonlinear solve fails.
         entity_maps: Those of the submeshes that unknowns live on.
     """
@@ -89,14 +156,20 @@ class Problem:
     fixed: Mapping[fem.Function, NDArray] = field(default_factory=dict)
     nullspace: Mapping[fem.Function, NDArray] = field(default_factory=dict)
     pressure_mode: Mapping[fem.Function, NDArray] = field(default_factory=dict)
+    ambient_pressure: float = 0
     cell_mode: Mapping[fem.Function, NDArray] = field(default_factory=dict)
     mode_weight: ufl.Form | None = None
     subspace: tuple[fem.Function, csr_array] | None = None
     continuation: fem.Constant | None = None
     picard: Picard | None = None
+    viscous_term: ViscousTerm | None = None
     facet_velocity: FacetVelocity | None = None
     momentum: Expr | None = None
+    ports: Sequence[PortEquation] = ()
+    shared_data: Sequence[tuple[Expr, ufl.Measure]] = ()
+    needs_lu: bool = False
     definite: bool = True
+    linear_solvers: LinearSolvers | None = None
     advice: str = "try a finer mesh"
     entity_maps: Sequence[EntityMap] = ()
 

@@ -1,7 +1,9 @@
-"""A condensed Stokes system solved at a cost linear in its size, by a Schur fieldsplit.
+"""Block-triangular preconditioning of a condensed Stokes or Oseen system, at linear cost.
 
 The system is [[A, G], [G^T, 0]], with a block of velocities on each facet and a pressure in each
-cell. GMRES is preconditioned by its upper triangle, with the two approximations below.
+cell. GMRES is preconditioned by its upper triangle, as a Schur fieldsplit (after Elman, Silvester
+and Wathen). `AuxiliarySpacePC` stands in for the inverse of A, and `SchurPC` for that of the Schur
+complement.
 """
 
 import warnings
@@ -18,25 +20,29 @@ from scipy import sparse
 
 from mixedflows.domain import geometry
 from mixedflows.fem.tabulated.assembly import TabulatedForm
-from mixedflows.parallel import synchronize, total
+from mixedflows.runtime.parallel import synchronize, total
 from mixedflows.solvers import petsc
+from mixedflows.solvers.amg import GAMG
 from mixedflows.solvers.condensed import PREFIX, StokesCondensation
-from mixedflows.solvers.iterative import GAMG, Iterative
+from mixedflows.solvers.iterative import Iterative
 from mixedflows.solvers.jacobian import scaled
 from mixedflows.solvers.system import System
 
 SHIFTS = (0.03, 0.15, 0.5, 2.0)
-"""The shares of its diagonal blocks that are added to A, in turn, until its ILU is stable."""
+"""The multiples of its diagonal blocks that are added to A, in turn, until its ILU is stable."""
 
 TEST_SWEEPS = 5
 """The sweeps of the smoother, on an arbitrary error, that show where it is not."""
 
-CONVECTIVE, VERY_CONVECTIVE = 3, 50
-"""The Reynolds numbers from which the pressures feel convection, and from which GAMG fails."""
+CONVECTIVE = 3
+"""The Reynolds number from which the Schur complement gets its convection-diffusion term."""
+
+VERY_CONVECTIVE = 50
+"""That from which algebraic multigrid fails on the auxiliary space, which is then factorised."""
 
 
 class StokesMultigrid(Iterative[StokesCondensation[System]]):
-    """The solver above."""
+    """GMRES on the reduced system, with that preconditioner."""
 
     rtol = 1e-10
 
@@ -47,8 +53,8 @@ class StokesMultigrid(Iterative[StokesCondensation[System]]):
         self._rows = self._columns.transpose(PETSc.Mat())
         pinned = condensation.mode_size == 0
         self._corner = petsc.diagonal(self.system.comm, -1.0 * pinned)
-        self._velocities = VelocityCycle(condensation.hats(), condensation.dim)
-        self._pressures: PressureInverse | None = None
+        self._velocities = AuxiliarySpacePC(condensation.p1_prolongation())
+        self._pressures: SchurPC | None = None
 
     @override
     def transpose(self) -> None:
@@ -70,13 +76,15 @@ class StokesMultigrid(Iterative[StokesCondensation[System]]):
 
     @override
     def set_operators(self, matrix: PETSc.Mat, renew: bool) -> None:
-        self._velocities.matrix, ksp = matrix, self.solver
+        self._velocities.matrix = matrix
+        ksp = self.solver
         if renew:
-            self._pressures, mass = None, self.condensation.mode_mass()
+            self._pressures = None
+            mass = self.condensation.mode_mass()
             wind, reynolds = self._wind(mass)
             self._velocities.set_up(factorize=reynolds > VERY_CONVECTIVE)
             wind = wind if reynolds > CONVECTIVE else None
-            self._pressures = PressureInverse(
+            self._pressures = SchurPC(
                 self.condensation, self._columns, self._velocities, mass, wind
             )
         assert self._pressures is not None
@@ -101,43 +109,49 @@ class StokesMultigrid(Iterative[StokesCondensation[System]]):
 
     def _wind(self, mass: NDArray) -> tuple[NDArray | None, float]:
         """Return each cell's mean momentum, and the Reynolds number of the whole flow."""
-        system, d = self.system, self.condensation.dim
+        system = self.system
+        d = self.condensation.dim
         if system.problem.momentum is None:
             return None, 0.0
-        space, dx = fem.functionspace(system.mesh, ("DG", 0, (d,))), ufl.dx(degree=2)
+        space = fem.functionspace(system.mesh, ("DG", 0, (d,)))
+        dx = ufl.dx(degree=2)
         form = ufl.dot(system.problem.momentum, ufl.TestFunction(space)) * dx
         integrals = TabulatedForm(form, system.cells).vectors()[0]
         volumes = geometry.volumes(geometry.corners(system.mesh, d, slice(system.cells.count)))
         wind = integrals / volumes[:, None] * (-1 if self._transposed else 1)
-        volume, over_viscosity = total(system.comm, volumes), mass * self.condensation.mode_size**2
+        volume = total(system.comm, volumes)
+        over_viscosity = mass * self.condensation.mode_size**2
         speeds = total(system.comm, np.linalg.norm(wind, axis=1) * over_viscosity)
         return wind, speeds / volume * volume ** (1 / d)
 
 
-class VelocityCycle:
-    """Block ILU, a correction in the continuous linear functions, and block ILU again.
+class AuxiliarySpacePC:
+    """The auxiliary space method (after Xu, 1996), with continuous P1 as that space.
 
-    Gauss-Seidel does not smooth A, whose cells have soft modes that span their facets.
+    One cycle is block ILU, a correction in P1 by algebraic multigrid, and block ILU again.
+    Gauss-Seidel does not smooth A, whose cells have modes of low energy that span their facets.
 
     Attributes:
         matrix: A. It may change while the rest is kept.
-        hats: The linear functions, as columns.
+        prolongation: From P1 to the facets.
     """
 
     matrix: PETSc.Mat
 
-    def __init__(self, hats: PETSc.Mat, dim: int) -> None:
-        self.hats, self._dim, self._comm = hats, dim, hats.comm.tompi4py()
-        self._smoother, self._coarse = PETSc.PC(), PETSc.PC()
+    def __init__(self, prolongation: PETSc.Mat) -> None:
+        self.prolongation = prolongation
+        self._comm = prolongation.comm.tompi4py()
+        self._smoother = PETSc.PC()
+        self._coarse = PETSc.PC()
 
     def set_up(self, *, factorize: bool) -> None:
         """Make the smoother and the coarse solver: a factorisation, or GAMG."""
         self._smoother.destroy()
         self._coarse.destroy()
         with petsc.temporary(self.matrix.convert("aij", PETSc.Mat())) as plain:
-            coarse = plain.ptap(self.hats)
+            coarse = plain.ptap(self.prolongation)
             self._coarse_norm = petsc.normalize(coarse)
-            coarse = petsc.regularized(coarse, 1e-10, self._dim)
+            coarse = petsc.regularized(coarse, 1e-10)
         self._coarse = petsc.preconditioner(coarse, PREFIX + "coarse_")
         if factorize:
             self._coarse.setType("lu")
@@ -157,8 +171,10 @@ class VelocityCycle:
     def apply(self, right: NDArray) -> NDArray[np.float64]:
         """Apply the approximate inverse of A."""
         x = petsc.precondition(self._smoother, right)
-        coarse = petsc.apply(self.hats, right - petsc.apply(self.matrix, x), transpose=True)
-        x += petsc.apply(self.hats, petsc.precondition(self._coarse, coarse / self._coarse_norm))
+        coarse = petsc.apply(self.prolongation, right - petsc.apply(self.matrix, x), transpose=True)
+        x += petsc.apply(
+            self.prolongation, petsc.precondition(self._coarse, coarse / self._coarse_norm)
+        )
         return x + petsc.precondition(self._smoother, right - petsc.apply(self.matrix, x))
 
     def _factorize(self, shifts: NDArray) -> None:
@@ -188,57 +204,69 @@ class VelocityCycle:
             error = last - petsc.precondition(self._smoother, petsc.apply(self.matrix, last))
         sizes = [self._comm.allreduce(x @ x) for x in (last, error)]
         grown = ~(np.abs(error).reshape(-1, block).max(axis=1) <= 1) & (not sizes[1] <= sizes[0])
-        felt = petsc.apply(self.matrix, np.repeat(grown, block).astype(float))
-        return (felt != 0).reshape(-1, block).any(axis=1)
+        # The product with A reaches the neighbours.
+        reached = petsc.apply(self.matrix, np.repeat(grown, block).astype(float))
+        return (reached != 0).reshape(-1, block).any(axis=1)
 
 
-class PressureInverse:
-    """An inverse of the Schur complement: -(M^-1 + L^-1 + L_1^-1 N V^-1).
+class SchurPC:
+    """The Cahouet-Chabard preconditioner with a PCD term: -(M^-1 + L^-1 + L_1^-1 N V^-1).
 
     M is the pressures' mass matrix over the viscosity. L is a Laplacian on the cells whose
     conductivity is the torsion function, the speed that a unit force causes with no pressure. In a
-    pipe that makes it Reynolds' lubrication equation, and in a porous medium Darcy's law (Cahouet
-    and Chabard). The last term is for convection (Kay, Loghin and Wathen): L_1 has conductivity
-    one, N is upwinded finite volumes, and V holds the cells' volumes.
+    pipe that makes it Reynolds' lubrication equation, and in a porous medium Darcy's law, as in
+    Cahouet and Chabard. The last term is pressure convection-diffusion (PCD, after Kay, Loghin and
+    Wathen): L_1 has conductivity one, N is convection by upwind finite volumes, and V holds the
+    cells' volumes.
     """
 
     def __init__(
         self,
         condensation: StokesCondensation[System],
         columns: PETSc.Mat,
-        velocities: VelocityCycle,
+        velocities: AuxiliarySpacePC,
         mass: NDArray,
         wind: NDArray | None,
     ) -> None:
-        system, d = condensation.system, condensation.dim
-        mesh, self._comm, self._unit = system.mesh, system.comm, condensation.mode_size
+        system = condensation.system
+        d = condensation.dim
+        mesh = system.mesh
+        self._comm = system.comm
+        self._unit = condensation.mode_size
         self._mass = np.where(self._unit, mass, 1)
         self._null = self._unit * bool(total(self._comm, system.nullspace != 0))
         corners = geometry.corners(mesh, d, slice(len(mass)))
-        self._volumes, self._layout = geometry.volumes(corners), mesh.topology.index_map(d - 1)
+        self._volumes = geometry.volumes(corners)
+        self._layout = mesh.topology.index_map(d - 1)
         self._facets = geometry.cell_facets(mesh)[: len(mass)]
 
         directions, self._jumps = _mean_normal_velocities(columns, condensation.block)
-        shares = d / (d + 1) * self._on_facets(self._volumes)[: self._layout.size_local]
-        axes = np.tile(np.eye(d), velocities.hats.getLocalSize()[1] // d)
-        normals = np.array([directions @ petsc.apply(velocities.hats, axis) for axis in axes])
+        # The lumped mass of each facet's normal velocity.
+        lumped = d / (d + 1) * self._on_facets(self._volumes)[: self._layout.size_local]
+        # Prolonging a unit velocity along each axis gives the components of the facets' normals.
+        axes = np.tile(np.eye(d), velocities.prolongation.getLocalSize()[1] // d)
+        normals = np.array(
+            [directions @ petsc.apply(velocities.prolongation, axis) for axis in axes]
+        )
         sizes = np.linalg.norm(normals, axis=0)  # Of the dof, at a normal velocity of one.
-        forces = (scaled(shares * normal, sizes**2) @ directions for normal in normals)
+        # One cycle on a unit force along each axis approximates the torsion function.
+        forces = (scaled(lumped * normal, sizes**2) @ directions for normal in normals)
         speeds = np.linalg.norm([directions @ velocities.apply(f) for f in forces], axis=0)
-        self._laplacian = self._laplacian_of(speeds * sizes / shares)
+        self._laplacian = self._laplacian_of(speeds * sizes / lumped)
         self._inflow = None
         if wind is not None:
-            self._plain = self._laplacian_of(sizes**2 / shares)
+            self._plain = self._laplacian_of(sizes**2 / lumped)
             # A side's outward area vector is -d V times the gradient of the opposite vertex's hat.
             along = np.linalg.solve((corners[:, 1:] - corners[:, :1]).mT, wind[..., None])[..., 0]
-            slopes = np.column_stack([-along.sum(axis=1), along])
-            self._inflow = np.maximum(d * self._volumes[:, None] * slopes, 0)
+            derivatives = np.column_stack([-along.sum(axis=1), along])
+            self._inflow = np.maximum(d * self._volumes[:, None] * derivatives, 0)
 
     def apply(self, right: NDArray) -> NDArray[np.float64]:
         """Apply the approximate inverse."""
         result = right / self._mass + self._solve(self._laplacian, right)
         if self._inflow is not None:
             p = self._unit * right / self._volumes
+            # The sum on a facet, less the cell's own value, is the neighbour's.
             beyond = self._on_facets(p)[self._facets] - p[:, None]
             convected = np.sum(self._inflow * (p[:, None] - beyond), axis=1)
             result += self._solve(self._plain, scaled(convected, self._unit))
@@ -264,8 +292,10 @@ class PressureInverse:
 def _mean_normal_velocities(columns: PETSc.Mat, block: int) -> tuple[sparse.csr_array, PETSc.Mat]:
     """Factor G as Q^T D, where the rows of Q are unit vectors, one in each owned facet's block."""
     rows = petsc.local_rows(columns)
-    entries, count = rows.tocoo(), rows.shape[0] // block
-    facets, chosen = entries.row // block, np.zeros(count, dtype=int)
+    entries = rows.tocoo()
+    count = rows.shape[0] // block
+    facets = entries.row // block
+    chosen = np.zeros(count, dtype=int)
     chosen[facets] = entries.col  # Either cell will do.
     own = entries.col == chosen[facets]
     values = entries.data[own]

@@ -1,6 +1,8 @@
 """A problem as algebra: vectors of this rank's owned dofs, block after block."""
 
 from collections.abc import Mapping
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from functools import cached_property
 from itertools import pairwise
 
@@ -9,10 +11,13 @@ import ufl
 from dolfinx import fem, la
 from numpy.typing import NDArray
 
+from mixedflows.domain import geometry
+from mixedflows.fem import forms, jit
 from mixedflows.fem.tabulated.assembly import tabulate
 from mixedflows.fem.tabulated.tables import CellDofs
-from mixedflows.parallel import first_row, maximum
-from mixedflows.solvers.compiled import Derived, operator_kernels, row_kernels
+from mixedflows.runtime.parallel import first_row, maximum
+from mixedflows.solvers.compiled import DerivedForms, operator_kernels, row_kernels
+from mixedflows.solvers.ports import Ports
 from mixedflows.solvers.problem import Problem
 
 
@@ -23,16 +28,18 @@ class System:
         blocks: Where each unknown's owned dofs lie in a vector.
         offsets: Where each unknown starts in a local vector, which holds its ghosts too.
         owned: Where the owned dofs lie in a local vector.
-        breakable: For each unknown, whether at most two cells share any dof: hybridisation can
+        hybridizable: For each unknown, whether at most two cells share any dof: hybridisation can
             eliminate it.
         fluxes: The numbers of the unknowns in H(div).
         tabulated: The operator, if it is assembled from tables. Otherwise it is compiled.
         changing: The blocks of the Jacobian that depend on the state, by row and column.
         linear: Whether none does.
+        ports: The parts of the boundary whose pressure is unknown, if there are any.
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.unknowns = problem, list(problem.unknowns)
+        self.problem = problem = _with_data_evaluated(problem)
+        self.unknowns = list(problem.unknowns)
         self.spaces = [unknown.function_space for unknown in self.unknowns]
         self.mesh = self.spaces[0].mesh
         self.comm = self.mesh.comm
@@ -48,7 +55,7 @@ class System:
         kinds = [
             V.ufl_element().sobolev_space if V.mesh is self.mesh else None for V in self.spaces
         ]
-        self.breakable = [kind in (ufl.HDiv, ufl.L2) for kind in kinds]
+        self.hybridizable = [kind in (ufl.HDiv, ufl.L2) for kind in kinds]
 
         self.nullspace = self.stack(problem.nullspace)
         self.pressure_mode = self.stack(problem.pressure_mode or problem.cell_mode)
@@ -66,6 +73,10 @@ class System:
         else:
             self.changing = {key for key in self.jacobian if self.kernels.holds(key, varying)}
         self.linear = not self.changing
+        self.ports = None
+        if problem.ports:
+            outflows = np.array([self.stack(port.outflow) for port in problem.ports])
+            self.ports = Ports(self.comm, problem.ports, outflows)
         if load := tabulate(problem.load, self.cells):
             self.load = self.sum_cells(load.vectors())
         else:  # Loads change more often, so they have a module of their own.
@@ -77,7 +88,7 @@ class System:
         return CellDofs(self.mesh, self.problem.entity_maps)
 
     @cached_property
-    def kernels(self) -> Derived:
+    def kernels(self) -> DerivedForms:
         """The compiled operator and Jacobian. Collective."""
         return operator_kernels(self.mesh, self.problem)
 
@@ -90,8 +101,8 @@ class System:
     def _operator(self) -> dict[int, fem.Form]:
         return self._rows(self.kernels)
 
-    def _rows(self, forms: Derived) -> dict[int, fem.Form]:
-        return {i: forms.bind(i, V) for i, V in enumerate(self.spaces) if i in forms.kernels}
+    def _rows(self, rows: DerivedForms) -> dict[int, fem.Form]:
+        return {i: rows.bind(i, V) for i, V in enumerate(self.spaces) if i in rows.kernels}
 
     @property
     def state(self) -> NDArray[np.float64]:
@@ -125,6 +136,7 @@ class System:
         """Return weights^(-1/2), but zero at fixed dofs and, with `pin`, one of the nullspace."""
         fixed = fixed.copy()
         if pin and self.problem.nullspace:
+            # Pin the dof where the scaled mode is largest, on the first rank that has one.
             size = np.abs(self.nullspace) * np.sqrt(weights) * ~fixed
             best = np.flatnonzero(size == maximum(self.comm, size))[:1]
             if first_row(self.comm, np.full(len(best), self.comm.rank)) == self.comm.rank:
@@ -143,7 +155,7 @@ class System:
     def _scratch(self) -> list[la.Vector]:
         return [la.vector(V.dofmap.index_map, V.dofmap.index_map_bs) for V in self.spaces]
 
-    def spread(self, vector: NDArray) -> NDArray[np.float64]:
+    def scatter_forward(self, vector: NDArray) -> NDArray[np.float64]:
         """Make a local vector, in which each ghost has its owner's value."""
         if self.comm.size == 1:
             return vector
@@ -152,7 +164,7 @@ class System:
             scratch.scatter_forward()
         return np.concatenate([scratch.array for scratch in self._scratch])
 
-    def collect(self, local: NDArray) -> NDArray[np.float64]:
+    def scatter_reverse(self, local: NDArray) -> NDArray[np.float64]:
         """Sum the ranks' local vectors into the owned dofs."""
         if self.comm.size == 1:
             return local
@@ -166,13 +178,19 @@ class System:
         local = np.zeros(self.offsets[-1])
         for i, values in vectors.items():
             local[self.offsets[i] : self.offsets[i + 1]] = self.cells.sum(self.spaces[i], values)
-        return self.collect(local)
+        return self.scatter_reverse(local)
 
     def residual(self) -> NDArray[np.float64]:
         """Assemble the operator less the load, at the present state."""
         if self.tabulated:
-            return self.sum_cells(self.tabulated.vectors()) - self.load
-        return self._assemble(self._operator) - self.load
+            residual = self.sum_cells(self.tabulated.vectors()) - self.load
+        else:
+            residual = self._assemble(self._operator) - self.load
+        return self.ports.complete(residual, self.state) if self.ports else residual
+
+    def with_ports_of(self, other: Problem) -> AbstractContextManager[None]:
+        """Give the ports, in a `with` block, the pressures of a like problem's solution."""
+        return self.ports.held(other.ports) if self.ports else nullcontext()
 
     def _assemble(self, rows: Mapping[int, fem.Form]) -> NDArray[np.float64]:
         arrays = {}
@@ -181,3 +199,27 @@ class System:
             vector.scatter_reverse(la.InsertMode.add)
             arrays[self.unknowns[i]] = vector.array
         return self.stack(arrays)
+
+
+def _with_data_evaluated(problem: Problem) -> Problem:
+    """Replace a problem's `shared_data` by their values at the quadrature points. Collective."""
+    mesh = problem.unknowns[0].function_space.mesh
+    for formula, measure in problem.shared_data:
+        if isinstance(formula, fem.Function) or not forms.varies(formula):
+            continue
+        space = forms.quadrature_space(mesh, measure, formula.ufl_shape)
+        compiled = jit.compile_expression(mesh, formula, space.element.interpolation_points)
+        cells = np.arange(geometry.owned(mesh, mesh.topology.dim), dtype=np.int32)
+        values = {formula: forms.from_cell_values(space, compiled.eval(mesh, cells))}
+        operator, load = (
+            ufl.Form([_replaced(integral, measure, values) for integral in form.integrals()])
+            for form in (problem.operator, problem.load)
+        )
+        problem = replace(problem, operator=operator, load=load)
+    return problem
+
+
+def _replaced(integral: ufl.Integral, measure: ufl.Measure, values: dict) -> ufl.Integral:
+    if integral.integral_type() != "cell" or integral.metadata() != measure.metadata():
+        return integral
+    return integral.reconstruct(ufl.replace(integral.integrand(), values))

@@ -1,6 +1,5 @@
 """Curved cells."""
 
-from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -9,15 +8,15 @@ import round_problems as problems
 import ufl
 from flows import BLOOD
 from round_problems import COUETTE, RADIAL, SLIP, SLIPPING, TURNING, annulus, disc, lifted, radius
-from support import WORLD, again_on_ranks, compare, rate, warns, within
+from support import WORLD, again_on_ranks, compare, rate, within
 from test_output import misfit, read_back
 
 import mixedflows as mf
-from mixedflows import quantities
+from mixedflows.discrete import quantities
 from mixedflows.domain import geometry, mapping
 from mixedflows.solution import scheme_of
 
-PEER, THEORY = "an independent program", "theory"
+PEER, THEORY = "our second program", "theory"
 
 
 def converges(what, errors, names, order, slack=0.15):
@@ -211,8 +210,8 @@ def test_cylinder_arrays(solid):
 @pytest.mark.parametrize("solid", [0.064, 0.125, 0.216, 0.343, 0.45])
 def test_sphere_arrays(solid):
     model, domain, known = problems.sphere_array(solid, 6)
-    with warns("would fold") if solid == 0.45 else nullcontext():  # The gaps are narrow.
-        permeability = 4 * mf.solve(model, domain).flux("outlet")
+    solver = "factorized" if solid == 0.45 else "auto"  # Multigrid stalls on its thin, bent cells.
+    permeability = 4 * mf.solve(model, domain, solver=solver).flux("outlet")
     what = f"Spheres, c = {solid}, permeability on {domain.num_cells} cells"
     compare(what, permeability, known["permeability"][1], "Zick and Homsy, 1982", rel=0.01)
 
@@ -238,8 +237,7 @@ def test_blood_in_couette_flow(rotation):
 
 def test_a_gmsh_file_of_second_order(outside_data):
     """A force that stirs a disc, whose rim is a wall."""
-    with warns("keeps their curved edges"):
-        domain = mf.read_mesh(outside_data / "meshes" / "gmsh41_ascii_tri6_order2.msh")
+    domain = mf.read_mesh(outside_data / "meshes" / "gmsh41_ascii_tri6_order2.msh")
     size = np.hypot(*domain.mesh.geometry.x.T[:2]).max()
     exact = mf.Exact(problems.swirl(lambda r: size**2 - r**2), 0)
     model = mf.Flow(viscosity=1, density=0, force=problems.swirl(lambda r: 8))

@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 import ufl
 from flows import ATMOSPHERE, BLOOD, WALL, between
-from support import ROOT, WORLD, cellular, compare, rate, run, unit, within
+from support import ROOT, WORLD, cellular, compare, rate, run, unit, warns, within
 
 import mixedflows as mf
 from mixedflows.fem import forms
 
-OTHER = "an independent program"
+OTHER = "our second program"
 
 
 def hdg(model, n, degree, dim=2):
@@ -180,7 +180,8 @@ def test_backflow(viscosity, inflow):
         force=lambda x: (ufl.sin(x[0]) + ufl.sin(x[1]), 0),
         boundary={"left": mf.Outlet(), **WALL},
     )
-    solution = hdg(model, 16, 1)
+    with warns("of the flow through the Outlet on 'left' enters"):
+        solution = hdg(model, 16, 1)
     mesh = solution.domain.mesh
     speed = abs(ufl.dot(solution.velocity, ufl.FacetNormal(mesh)))
     gross = forms.integrate(mesh, {"": speed * ufl.ds(degree=20)})[""]

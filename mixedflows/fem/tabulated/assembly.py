@@ -1,4 +1,9 @@
-"""The cells' vectors and matrices of a form, as products of its factors with tabulated bases."""
+"""The cells' vectors and matrices of a form, as products of its factors with tabulated bases.
+
+This is assembly by quadrature, written as matrix products over batches of cells. Where no factor
+varies within a cell it is the tensor representation (after Kirby and Logg, 2006): reference
+matrices, times a few numbers for each cell.
+"""
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -25,7 +30,7 @@ MOST_CELLS = 4096
 
 
 @dataclass(frozen=True, eq=False)
-class Block:
+class CellMatrices:
     """One dense matrix a cell: `values`, or the Kronecker product of `mixing` with them."""
 
     values: NDArray[np.float64]
@@ -38,7 +43,8 @@ class Block:
         """Multiply one matrix a cell."""
         if self.mixing is None:
             return self.values @ other
-        (count, rows, columns), size = other.shape, len(self.mixing)
+        count, rows, columns = other.shape
+        size = len(self.mixing)
         mixed = self.mixing @ other.reshape(count, size, rows // size * columns)
         product = self.values[:, None] @ mixed.reshape(count, size, rows // size, columns)
         return product.reshape(other.shape)
@@ -97,7 +103,8 @@ class TabulatedForm:
         unknowns: Sequence[fem.Function] = (),
         varying: Sequence[object] = (),
     ) -> None:
-        self.cells, self._columns = cells, [unknown.function_space for unknown in unknowns]
+        self.cells = cells
+        self._columns = [unknown.function_space for unknown in unknowns]
         groups = defaultdict(list)
         for position, integral in enumerate(form.integrals()):
             groups[_rule(cells, integral), id(integral.subdomain_data())].append(position)
@@ -106,14 +113,15 @@ class TabulatedForm:
             for (rule, _), positions in groups.items()
         ]
         self.spaces = {v.part() or 0: v.ufl_function_space() for v in form.arguments()}
-        self._coefficients, self._constants = form.coefficients(), form.constants()
+        self._coefficients = form.coefficients()
+        self._constants = form.constants()
         for space in *self.spaces.values(), *(f.function_space for f in self._coefficients):
             cells.admit(space)
         self._program = program(form, list(groups.values()), unknowns, varying)
         self.changing = self._program.changing
 
     def total(self) -> float:
-        """Evaluate this rank's share of a functional."""
+        """Evaluate this rank's contribution to a functional."""
         return sum(
             np.broadcast_to(factor.sum(axis=2), rule.points.shape[:2]).sum(axis=0) @ rule.own[1]
             for rule, _, _, factors in self._factors(self._program.vectors)
@@ -122,7 +130,8 @@ class TabulatedForm:
 
     def vectors(self) -> dict[int, NDArray[np.float64]]:
         """Assemble a linear form, as (cells, dofs) for each space."""
-        count, width = self.cells.count, self.cells.width
+        count = self.cells.count
+        width = self.cells.width
         results = {i: np.zeros((count, width(V))) for i, V in self.spaces.items()}
         elements = {i: V.ufl_element() for i, V in self.spaces.items()}
         for rule, _, cells, factors in self._factors(self._program.vectors):
@@ -131,16 +140,17 @@ class TabulatedForm:
                 results[i][cells, dofs] += factor.reshape(-1, factor.shape[2]).T @ weighted
         return results
 
-    def matrices(self, earlier: dict[Pair, Block] | None = None) -> dict[Pair, Block]:
+    def matrices(self, earlier: dict[Pair, CellMatrices] | None = None) -> dict[Pair, CellMatrices]:
         """Assemble the blocks of the derivative; given earlier ones, only those that change."""
-        code, width = self._program, self.cells.width
+        code = self._program
+        width = self.cells.width
         routines = code.matrices if earlier is None else code.updates
         blocks = dict(earlier or {})
         for i, j in {(v[0], u[0]) for routine in routines for v, u in routine.outputs}:
             mixing = code.mixing.get((i, j))
             size = 1 if mixing is None else len(mixing)
             shape = width(self.spaces[i]) // size, width(self._columns[j]) // size
-            blocks[i, j] = Block(np.zeros((self.cells.count, *shape)), mixing)
+            blocks[i, j] = CellMatrices(np.zeros((self.cells.count, *shape)), mixing)
         rows = tuple(self.spaces[i].ufl_element() for i in range(len(self.spaces)))
         columns = tuple(V.ufl_element() for V in self._columns)
         for rule, routine, cells, factors in self._factors(routines):
@@ -183,11 +193,14 @@ class TabulatedForm:
             case "constant", i, component:
                 return self._constants[i].value.flat[component]
             case "coefficient", i, component, axes:
-                element, dofs = self._coefficients[i].ufl_element(), values(i)
+                element = self._coefficients[i].ufl_element()
+                dofs = values(i)
             case "x", _, component, axes:
-                element, dofs = mesh.ufl_domain().ufl_coordinate_element(), self.cells.coordinates
+                element = mesh.ufl_domain().ufl_coordinate_element()
+                dofs = self.cells.coordinates
             case "geometry", name, row, axis if name in VERTICES:
-                weights, x = VERTICES[name](rule.cell)[row], self.cells.coordinates
+                weights = VERTICES[name](rule.cell)[row]
+                x = self.cells.coordinates
                 first = axis * x.shape[1] // mesh.geometry.dim
                 return (x[cells, first : first + len(weights)] @ weights)[None, None]
             case "geometry", name, *entry:
@@ -207,7 +220,8 @@ def tabulate(form: ufl.Form, cells: CellDofs, *arguments: Sequence) -> Tabulated
 
 
 def _rule(cells: CellDofs, integral: ufl.Integral) -> Rule:
-    kind, metadata = integral.integral_type(), integral.metadata()
+    kind = integral.integral_type()
+    metadata = integral.metadata()
     if kind not in {"cell", "exterior_facet"} or set(metadata) != {"quadrature_degree"}:
         raise UnsupportedError(f"the measure {kind} with {metadata}")
     if integral.ufl_domain() != cells.mesh.ufl_domain() or cells.mesh.geometry.dim != cells.dim:
@@ -226,7 +240,8 @@ def _entities(cells: CellDofs, integral: ufl.Integral) -> tuple[NDArray | None, 
 
     None stands for all owned cells, and for once.
     """
-    data, on_sides = integral.subdomain_data(), integral.integral_type() != "cell"
+    data = integral.subdomain_data()
+    on_sides = integral.integral_type() != "cell"
     if not on_sides and integral.subdomain_id() == "everywhere":
         return None, None
     if not isinstance(data, Entities):
@@ -236,6 +251,7 @@ def _entities(cells: CellDofs, integral: ufl.Integral) -> tuple[NDArray | None, 
     rows = data.indices.reshape(-1, 2)
     listed, positions = np.unique(rows[:, 0], return_inverse=True)
     shape = cells.dim + 1, 1, len(listed)
+    # Count the (side, cell) pairs by their index in a flattened array of that shape.
     counts = np.bincount(rows[:, 1] * len(listed) + positions, minlength=np.prod(shape))
     if (counts == 1).all() and np.array_equal(listed, np.arange(cells.owned)):
         return None, None
@@ -269,10 +285,13 @@ class _Product:
     """The terms of a derivative that fall on one run of rows and one of columns."""
 
     def __init__(self, rule: Rule, terms: list[tuple[Basis, Basis]], elements: tuple) -> None:
-        self._terms, self._weights = terms, rule.own[1]
+        self._terms = terms
+        self._weights = rule.own[1]
         self._shape = rule.points.shape[:2]
         self.block = terms[0][0][0], terms[0][1][0]
-        runs, self._tables, self._positions = [], [], []
+        runs = []
+        self._tables = []
+        self._positions = []
         for element, bases in zip(elements, zip(*terms, strict=True), strict=True):
             distinct = list(dict.fromkeys(bases))
             found = [table(element, rule, *basis[1:]) for basis in distinct]
@@ -285,7 +304,8 @@ class _Product:
     def __call__(self, factors: dict[tuple[Basis, Basis], NDArray]) -> NDArray[np.float64]:
         """Return the cells' matrices."""
         own = [factors[term] for term in self._terms]
-        count, (tests, trials) = own[0].shape[2], self._tables
+        count = own[0].shape[2]
+        tests, trials = self._tables
         if all(factor.shape[1] == 1 for factor in own):
             stacked = np.empty((len(own), self._shape[0], count))
             for row, factor in zip(stacked, own, strict=True):
@@ -294,7 +314,9 @@ class _Product:
             return matrices.reshape(count, tests.shape[3], trials.shape[3])
         # Sum over one side's bases point by point, then over the points and the other side's.
         first, last, swapped = self._stages
-        points, inner, outer = len(first), first.shape[1], last.shape[1] // len(first)
+        points = len(first)
+        inner = first.shape[1]
+        outer = last.shape[1] // len(first)
         stacked = np.zeros((*self._shape, inner, outer, count))
         for factor, *places in zip(own, *self._positions, strict=True):
             stacked[:, :, *(places if swapped else places[::-1])] = factor

@@ -1,5 +1,6 @@
-"""Scalar expressions as a graph that can be differentiated, and evaluated on NumPy arrays.
+"""Reverse-mode automatic differentiation of scalar expressions, evaluated on NumPy arrays.
 
+Common subexpressions are eliminated by polynomial identity testing (after Schwartz and Zippel).
 Every node has a fingerprint: its value modulo a large prime, with arbitrary numbers for the leaves
 and for the results of functions that are not rational. Nodes with one fingerprint are one node. So
 terms that cancel drop out, and a form's symmetry shows, however the form was written.
@@ -14,6 +15,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import special
 
 PRIME = 2**128 - 159
 """Unlike a Mersenne prime, it tells apart the powers of two that floats are made of."""
@@ -35,6 +37,8 @@ FUNCTIONS: dict[str, Callable[..., NDArray]] = {
     "min_value": np.minimum,
     "max_value": np.maximum,
     "ln": np.log,
+    "erf": special.erf,
+    **{f"bessel_{kind}": getattr(special, f"{kind}v") for kind in "jyik"},
     "lt": np.less,
     "le": np.less_equal,
     "gt": np.greater,
@@ -79,13 +83,14 @@ class Routine[K]:
 
 
 class Graph:
-    """Nodes are numbers, and each comes after its operands."""
+    """An expression graph. A node is known by its index, which is above those of its operands."""
 
     def __init__(self) -> None:
         self._nodes: list[tuple[str, tuple]] = []
-        self._prints: list[int] = []
-        self._by_print: dict[int, int] = {}
-        self.zero, self.one = self.number(0), self.number(1)
+        self._fingerprints: list[int] = []
+        self._by_fingerprint: dict[int, int] = {}
+        self.zero = self.number(0)
+        self.one = self.number(1)
 
     def number(self, value: float) -> int:
         """Return the node of a number."""
@@ -100,8 +105,8 @@ class Graph:
         """Return the node of one of the `FUNCTIONS` of other nodes."""
         if operation not in FUNCTIONS:
             raise UnsupportedError(operation)
-        prints = [self._prints[operand] for operand in operands]
-        match operation, prints:
+        fingerprints = [self._fingerprints[operand] for operand in operands]
+        match operation, fingerprints:
             case "sum", [a, b]:
                 value = a + b
             case "product", [a, b]:
@@ -115,14 +120,14 @@ class Graph:
             case "conditional", [_, a, b] if a == b:
                 value = a
             case _:
-                value = _arbitrary((operation, prints))
+                value = _arbitrary((operation, fingerprints))
         return self._insert(operation, operands, value % PRIME)
 
     def ratio(self, a: int, b: int) -> float | None:
         """Return a / b if that is a simple fraction whatever the inputs."""
-        if not self._prints[b]:
+        if not self._fingerprints[b]:
             return None
-        return _SIMPLE.get(self._prints[a] * pow(self._prints[b], -1, PRIME) % PRIME)
+        return _SIMPLE.get(self._fingerprints[a] * pow(self._fingerprints[b], -1, PRIME) % PRIME)
 
     def leaves(self, nodes: Iterable[int]) -> set[Leaf]:
         """Return the inputs that some nodes depend on."""
@@ -137,7 +142,8 @@ class Graph:
             operation, operands = self._nodes[node]
             if operands[:2] in variables if operation == "leaf" else self._any(node, varying):
                 varying.add(node)
-        adjoints, gradient = {output: self.one} if output in varying else {}, {}
+        adjoints = {output: self.one} if output in varying else {}
+        gradient = {}
         for node in reversed(order):
             if (adjoint := adjoints.get(node, self.zero)) == self.zero:
                 continue
@@ -147,13 +153,15 @@ class Graph:
                 continue
             for position, operand in enumerate(operands):
                 if operand in varying:
-                    share = self._chain(node, position, adjoint)
-                    adjoints[operand] = self.apply("sum", adjoints.get(operand, self.zero), share)
+                    term = self._chain(node, position, adjoint)
+                    adjoints[operand] = self.apply("sum", adjoints.get(operand, self.zero), term)
         return gradient
 
     def routine[K](self, outputs: dict[K, int]) -> Routine[K]:
         """Make the routine that evaluates some nodes."""
-        steps, alive = [], set(outputs.values())
+        steps = []
+        alive = set(outputs.values())
+        # Going backwards, an operand that is not yet alive has its last use here.
         for node in reversed(self._needed(alive)):
             dead = list(set(self._operands(node)) - alive)
             alive.update(dead)
@@ -163,7 +171,9 @@ class Graph:
     def _chain(self, node: int, position: int, adjoint: int) -> int:
         """Multiply an adjoint by the derivative of a node by one of its operands."""
         operation, operands = self._nodes[node]
-        f, x, number = self.apply, operands[position], self.number
+        f = self.apply
+        x = operands[position]
+        number = self.number
         match operation, position:
             case "sum", _:
                 return adjoint
@@ -179,33 +189,34 @@ class Graph:
             case "division", 0:
                 return f("division", adjoint, operands[1])
             case "division", 1:
-                slope = f("product", number(-1), f("division", node, x))
+                derivative = f("product", number(-1), f("division", node, x))
             case "product", _:
-                slope = operands[1 - position]
+                derivative = operands[1 - position]
             case "power", 0:
-                slope = f("product", operands[1], f("power", x, f("sum", operands[1], number(-1))))
+                lowered = f("sum", operands[1], number(-1))
+                derivative = f("product", operands[1], f("power", x, lowered))
             case "power", 1:
-                slope = f("product", node, f("ln", operands[0]))
+                derivative = f("product", node, f("ln", operands[0]))
             case "abs", _:
-                slope = f("sign", x)
+                derivative = f("sign", x)
             case "sqrt", _:
-                slope = f("division", number(0.5), node)
+                derivative = f("division", number(0.5), node)
             case "exp", _:
-                slope = node
+                derivative = node
             case "ln", _:
-                slope = f("division", self.one, x)
+                derivative = f("division", self.one, x)
             case "tanh", _:
-                slope = f("power", f("cosh", x), number(-2))
+                derivative = f("power", f("cosh", x), number(-2))
             case _:
                 raise UnsupportedError(f"the derivative of {operation}")
-        return f("product", adjoint, slope)
+        return f("product", adjoint, derivative)
 
     def _insert(self, operation: str, operands: tuple, fingerprint: int) -> int:
-        if fingerprint not in self._by_print:
-            self._by_print[fingerprint] = len(self._nodes)
+        if fingerprint not in self._by_fingerprint:
+            self._by_fingerprint[fingerprint] = len(self._nodes)
             self._nodes.append((operation, operands))
-            self._prints.append(fingerprint)
-        return self._by_print[fingerprint]
+            self._fingerprints.append(fingerprint)
+        return self._by_fingerprint[fingerprint]
 
     def _operands(self, node: int) -> tuple[int, ...]:
         operation, operands = self._nodes[node]

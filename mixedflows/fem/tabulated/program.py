@@ -16,6 +16,7 @@ from functools import cache, reduce
 from pathlib import Path
 from typing import Any
 
+import basix
 import dolfinx.jit
 import numpy as np
 import ufl
@@ -29,7 +30,7 @@ from ufl.algorithms.apply_integral_scaling import apply_integral_scaling
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
 from mixedflows.fem.tabulated.graph import Graph, Routine, UnsupportedError
-from mixedflows.fem.tabulated.tables import REFERENCE, VERTICES
+from mixedflows.fem.tabulated.tables import REFERENCE, VERTICES, Rule
 
 type Basis = tuple[int, int, tuple[int, ...]]
 """The number of a space, a component, and how often it is differentiated along each axis."""
@@ -117,13 +118,16 @@ def _derive(
     columns: dict[tuple, int],
     varying: set[tuple],
 ) -> Program:
-    graph, vectors = Graph(), []
+    graph = Graph()
+    vectors = []
     tests = {("test", v.part() or 0) for v in form.arguments()}
     blocks: dict[Pair, dict[Any, int]] = defaultdict(dict)
     for m, positions in enumerate(measures):
         integrals = [form.integrals()[i] for i in positions]
         whole = integrals[0].reconstruct(integrand=sum(i.integrand() for i in integrals))
-        integrand = _Scalars(graph, names, whole.ufl_domain())(_on_reference_cell(whole), (), {})
+        scalars = Scalars(graph, names, whole.ufl_domain(), _inner_points(whole))
+        integrand = scalars(_on_reference_cell(whole), (), {})
+        # The integrand is linear in the tests, so its gradient by them holds their factors.
         factors = {v[1:]: node for v, node in graph.gradient(integrand, tests).items()}
         vectors.append(graph.routine(factors if tests else {(0, 0, ()): integrand}))
         for v, factor in factors.items() if columns else ():
@@ -165,7 +169,8 @@ def _mixing(graph: Graph, terms: dict[tuple[int, Basis, Basis], int], size: int)
     pairs: dict[Pair, dict] = defaultdict(dict)
     for (m, v, u), node in terms.items():
         pairs[v[1], u[1]][m, v[2], u[2]] = node
-    first, matrix = pairs.get((0, 0), {}), np.zeros((size, size))
+    first = pairs.get((0, 0), {})
+    matrix = np.zeros((size, size))
     for pair, own in pairs.items():
         if own.keys() != first.keys():
             return None
@@ -174,6 +179,14 @@ def _mixing(graph: Graph, terms: dict[tuple[int, Basis, Basis], int], size: int)
             return None
         matrix[pair] = ratio
     return matrix
+
+
+def _inner_points(integral: ufl.Integral) -> NDArray | None:
+    """Return the quadrature points of an integral over cells."""
+    if integral.integral_type() != "cell":
+        return None
+    cell = integral.ufl_domain().ufl_coordinate_element().cell_type
+    return Rule(cell, integral.metadata()["quadrature_degree"], on_sides=False).points[0]
 
 
 def _on_reference_cell(integral: ufl.Integral) -> ufl.core.expr.Expr:
@@ -185,21 +198,31 @@ def _on_reference_cell(integral: ufl.Integral) -> ufl.core.expr.Expr:
     return remove_complex_nodes(integral).integrand()
 
 
-class _Scalars:
-    """Turns components of UFL expressions into nodes of a graph."""
+class Scalars:
+    """Turns components of UFL expressions into nodes of a graph.
 
-    def __init__(self, graph: Graph, names: dict[Any, tuple], mesh: ufl.Mesh) -> None:
-        self._graph, self._names, self._mesh = graph, names, mesh
+    With the points of a rule inside the cell, it takes the quadrature elements of that rule too.
+    """
+
+    def __init__(
+        self, graph: Graph, names: dict[Any, tuple], mesh: ufl.Mesh, points: NDArray | None = None
+    ) -> None:
+        self._points = np.zeros(0) if points is None else points
+        self._graph = graph
+        self._names = names
+        self._mesh = mesh
         self._known: dict[tuple, int] = {}
 
     def __call__(self, expr: Any, component: tuple[int, ...], indices: dict[int, int]) -> int:
+        """Return the node of a component, given the values of the free indices."""
         key = id(expr), component, *(indices[i] for i in expr.ufl_free_indices)
         if key not in self._known:
             self._known[key] = self._convert(expr, component, indices)
         return self._known[key]
 
     def _convert(self, expr: Any, component: tuple[int, ...], indices: dict[int, int]) -> int:
-        graph, operands = self._graph, expr.ufl_operands
+        graph = self._graph
+        operands = expr.ufl_operands
         match expr:
             case uc.Indexed():
                 own = (
@@ -225,10 +248,12 @@ class _Scalars:
         return graph.apply(expr._ufl_handler_name_, *nodes)
 
     def _terminal(self, expr: Any, component: tuple[int, ...]) -> int:
-        graph, axes = self._graph, []
+        graph = self._graph
+        axes = []
         while isinstance(expr, uc.ReferenceGrad):
             axes.append(component[-1])
-            expr, component = expr.ufl_operands[0], component[:-1]
+            expr = expr.ufl_operands[0]
+            component = component[:-1]
         flat = int(np.ravel_multi_index(component, expr.ufl_shape)) if component else 0
         match expr:
             case uc.Zero():
@@ -246,7 +271,8 @@ class _Scalars:
                 name = self._names.get(function) or ("test", function.part() or 0)
                 return self._tabulated(name, function.ufl_element(), flat, axes)
             case uc.GeometricQuantity() if ufl.domain.extract_unique_domain(expr) == self._mesh:
-                kind, element = type(expr).__name__, self._mesh.ufl_coordinate_element()
+                kind = type(expr).__name__
+                element = self._mesh.ufl_coordinate_element()
                 if kind in {"Jacobian", "SpatialCoordinate"}:
                     return self._tabulated(("x", 0), element, component[0], [*axes, *component[1:]])
                 if kind in REFERENCE or kind in VERTICES:
@@ -254,8 +280,13 @@ class _Scalars:
         raise UnsupportedError(type(expr).__name__)
 
     def _tabulated(self, name: tuple, element: Any, component: int, axes: list[int]) -> int:
-        if element.is_quadrature or element.is_mixed or element.is_symmetric:
+        if element.is_mixed or element.is_symmetric:
             raise UnsupportedError(str(element))
+        if element.is_quadrature:
+            if axes or not np.array_equal(element.custom_quadrature()[0], self._points):
+                raise UnsupportedError("a quadrature element off its points")
+        elif element.basix_element.polyset_type != basix.PolysetType.standard:
+            raise UnsupportedError("a macro element, which is no polynomial in a cell")
         if len(axes) > element.embedded_superdegree:
             return self._graph.zero
         counts = tuple(map(axes.count, range(element.cell.topological_dimension)))

@@ -19,6 +19,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from mixedflows.domain import geometry
+from mixedflows.fem.dense import index_type
 from mixedflows.fem.tabulated.graph import UnsupportedError
 
 NEGLIGIBLE = 1e-13
@@ -89,15 +90,19 @@ def table(element: Any, rule: Rule, component: int, axes: tuple[int, ...]) -> tu
         The dofs of a cell, in the order of `CellDofs`, that have this component, and their values,
         shaped (sides, points, dofs).
     """
-    blocked, inner = element.block_size > 1, element.basix_element
+    blocked = element.block_size > 1
+    if element.is_quadrature:  # Its dofs are the values at the rule's own points.
+        count = rule.points.shape[1]
+        return slice(component * count, (component + 1) * count), np.eye(count)[None]
+    inner = element.basix_element
     on_facet = inner.cell_type != rule.cell
     points = rule.own[0][None] if on_facet else rule.points
     values = inner.tabulate(sum(axes), np.concatenate(points))[basix.index(*axes)]
     values = values[..., 0 if blocked else component].reshape(*points.shape[:2], -1)
     values = _cleaned(values)
-    if sum(axes) == inner.embedded_superdegree:
+    if sum(axes) == inner.embedded_superdegree:  # Such a derivative is constant.
         values = values[:, :1]
-    if on_facet:
+    if on_facet:  # Each side has dofs of its own, which vanish on the others.
         values = np.kron(rule.select(np.eye(rule.points.shape[2] + 1))[:, None], values)
     first = blocked * component * values.shape[2]
     return slice(first, first + values.shape[2]), np.ascontiguousarray(values)
@@ -120,7 +125,9 @@ class CellDofs:
     """
 
     def __init__(self, mesh: Mesh, entity_maps: Sequence[EntityMap], ghosts: bool = False) -> None:
-        self.mesh, self._entity_maps, self.dim = mesh, entity_maps, mesh.topology.dim
+        self.mesh = mesh
+        self._entity_maps = entity_maps
+        self.dim = mesh.topology.dim
         self.owned = geometry.owned(mesh, self.dim)
         self.count = geometry.local(mesh, self.dim) if ghosts else self.owned
         self._layout = mesh.topology.index_map(self.dim)
@@ -146,10 +153,12 @@ class CellDofs:
 
     def dofs(self, space: fem.FunctionSpace) -> NDArray[np.int32]:
         """Return the local dofs of each local cell, negative on a side that the space lacks."""
-        nodes, size = space.dofmap.list, space.dofmap.bs
+        nodes = space.dofmap.list
+        size = space.dofmap.bs
         if space.mesh.topology.dim != self.dim:
             facets = np.arange(geometry.local(self.mesh, self.dim - 1), dtype=np.int32)
             own = self._facet_map(space.mesh).sub_topology_to_topology(facets, True)
+            # A facet that the submesh lacks has the number -1, which picks this added row.
             nodes = np.pad(nodes, ((0, 1), (0, 0)), constant_values=-1)
             nodes = nodes[own[geometry.cell_facets(self.mesh)]]
             nodes = nodes.reshape(len(nodes), nodes.shape[1] * nodes.shape[2])
@@ -161,12 +170,15 @@ class CellDofs:
     def transformations(self, space: fem.FunctionSpace) -> NDArray[np.float64]:
         """Return for each orientation the matrix from the reference basis to the space's."""
         infos, examples, _ = self._oriented
-        size, count = space.element.space_dimension, len(infos)
+        size = space.element.space_dimension
+        count = len(infos)
         if space.mesh.topology.dim != self.dim:
             permutations = self.mesh.topology.get_facet_permutations().reshape(-1, self.dim + 1)
             sides = _reorientations(space.ufl_element())[permutations[examples]]
-            components, each = np.eye(space.dofmap.bs), np.eye(self.dim + 1)
+            components = np.eye(space.dofmap.bs)
+            each = np.eye(self.dim + 1)
             size *= self.dim + 1
+            # Block diagonal: one block for each component (a, b) and side (s, t).
             return np.einsum("ab,st,osij->oasibtj", components, each, sides).reshape(-1, size, size)
         matrices = np.tile(np.eye(size), (count, 1, 1))
         if space.element.needs_dof_transformations and count:
@@ -176,11 +188,14 @@ class CellDofs:
     def gather(self, space: fem.FunctionSpace) -> sparse.csr_array:
         """Return the matrix that takes a local vector to the cells' dofs, cell after cell."""
         if (key := id(space)) not in self._gathers:
-            dofs, matrices = self.dofs(space)[: self.count], self.transformations(space).mT
+            dofs = self.dofs(space)[: self.count]
+            matrices = self.transformations(space).mT
+            # All cells get one sparsity, the union over the orientations. Zeros are dropped later.
             rows, columns = np.nonzero(matrices.any(axis=0))
             lengths = np.tile(np.bincount(rows, minlength=dofs.shape[1]), self.count)
-            starts = np.append(np.int32(0), np.cumsum(lengths, dtype=np.int32))
-            values, numbers = matrices[:, rows, columns][self.orientations], dofs[:, columns]
+            starts = np.append(np.int32(0), lengths.cumsum(dtype=index_type(int(lengths.sum()))))
+            values = matrices[:, rows, columns][self.orientations]
+            numbers = dofs[:, columns]
             entries = np.where(numbers < 0, 0, values).ravel(), np.maximum(numbers, 0).ravel()
             size = _size(space)
             self._gathers[key] = space, sparse.csr_array((*entries, starts), (dofs.size, size))
@@ -221,9 +236,8 @@ class CellDofs:
     def _facet_map(self, surface: Mesh) -> EntityMap:
         d = self.dim - 1
         for entity_map in self._entity_maps if surface.topology.dim == d else ():
-            if entity_map.dim == d and entity_map.sub_topology.index_map(
-                d
-            ) is surface.topology.index_map(d):
+            layout = surface.topology.index_map(d)
+            if entity_map.dim == d and entity_map.sub_topology.index_map(d) is layout:
                 return entity_map
         raise UnsupportedError("a function on other cells")
 

@@ -1,4 +1,4 @@
-"""Brackets of the goals of Darcy flow.
+"""Two-sided bounds on the goals of Darcy flow, from the hypercircles of primal and dual problem.
 
 Each goal is written as
 
@@ -17,21 +17,22 @@ from numpy.typing import NDArray
 from ufl import div, dot, grad, inner
 from ufl.algorithms import extract_coefficients
 
-from mixedflows import quantities
-from mixedflows.conditions import Flux, Pressure
+from mixedflows.conditions import STRESS, VELOCITY, Flux, Pressure
+from mixedflows.discrete import quantities
 from mixedflows.domain import geometry
 from mixedflows.domain.domain import record_of
 from mixedflows.exceptions import InputError
-from mixedflows.fem import forms, spaces
+from mixedflows.fem import forms, renumbering, spaces
 from mixedflows.fem.forms import Expr
 from mixedflows.goals.definitions import FluxThrough, ForceOn, Goal, MeanOf
 from mixedflows.guaranteed import assumptions, duality
 from mixedflows.guaranteed.duality import Bracket, unbounded
-from mixedflows.guaranteed.nodes import Nodes, facet_quadrature, in_cells, on_sides
-from mixedflows.guaranteed.porous.bound import Hypercircle
+from mixedflows.guaranteed.nodes import NodeSums, facet_quadrature, in_cells, on_sides
+from mixedflows.guaranteed.porous import bound
+from mixedflows.guaranteed.porous.bound import PorousHypercircle
 from mixedflows.guaranteed.porous.fit import given_at_nodes
-from mixedflows.parallel import maximum, synchronize, total
-from mixedflows.schemes.porous.darcy import DarcyScheme
+from mixedflows.runtime.parallel import maximum, synchronize, total
+from mixedflows.schemes.darcy.scheme import DarcyScheme
 from mixedflows.solution import solve_scheme
 from mixedflows.solvers.problem import Options
 
@@ -40,17 +41,18 @@ WHOLE_SECTION = "Take a whole section between sealed walls, or all of a boundary
 
 def bracket(s: DarcyScheme, goal: Goal, options: Options) -> Bracket:
     """Bracket a goal, given a solved scheme whose assumptions have been checked."""
-    dual = Dual(s, goal)
+    dual = PorousDual(s, goal)
     assumptions.require_grids_followed(dual)
+    assumptions.require_smooth_in_cells(dual)
     assumptions.refuse_sides(
         s.mesh, _jumps(s, maximum(s.mesh.comm, np.abs(s.p.x.array))), "the given pressure jumps"
     )
     flux_weight = sum(abs(weight) for weight, term in goal.terms if isinstance(term, FluxThrough))
     if s.mesh.comm.allreduce(len(_jumps(dual, flux_weight))):
         raise unbounded("the flux through a part whose rim has a given pressure", WHOLE_SECTION)
-    primal = Hypercircle.of(s)
+    primal = PorousHypercircle.of(s)
     solve_scheme(dual, options)
-    adjoint = Hypercircle(dual)
+    adjoint = PorousHypercircle(dual)
 
     dx = s.dx(s.fine, s.alpha, s.force, s.source)
     product = inner(s.mobility * primal.mismatch, adjoint.mismatch) / 2
@@ -61,7 +63,7 @@ def bracket(s: DarcyScheme, goal: Goal, options: Options) -> Bracket:
         missed = one.source - one.imbalance - div(one.u)
         terms.append((dot(one.force, other.u) - pressure * missed, dx))
         for patch in one.patches:
-            if isinstance(patch.condition, Pressure):
+            if patch.normal is STRESS:
                 work = -patch.value * dot(other.u, s.n)
             else:
                 work = pressure * (patch.value - dot(one.u, s.n))
@@ -69,9 +71,16 @@ def bracket(s: DarcyScheme, goal: Goal, options: Options) -> Bracket:
     return Bracket.of(s, duality.by_cell(s, terms), primal, adjoint, 0, s.energy() * dual.energy())
 
 
+def require_assumptions(s: DarcyScheme) -> None:
+    """Refuse a problem whose goals have no brackets, as far as that shows before it is solved."""
+    bound.require_assumptions(s)
+    require_true_data(s)
+
+
 def require_true_data(s: DarcyScheme) -> None:
     """Refuse data that the scheme has replaced by others: a bracket would be that of the latter."""
-    model, degree = s.model, assumptions.finer_degree(s)
+    model = s.model
+    degree = assumptions.finer_degree(s)
     points, _ = basix.make_quadrature(s.mesh.basix_cell(), s.fine)
     used = {"permeability": s.permeability, "viscosity": s.nu, "force": s.force, "source": s.source}
     for name, value in used.items():
@@ -92,7 +101,7 @@ def _is_fitted(value: Expr) -> bool:
 def _require_equal(s: DarcyScheme, name: str, used: NDArray, true: NDArray) -> None:
     axes = tuple(range(1, true.ndim))
     local = np.abs(true).max(axis=axes, keepdims=True)
-    allowed = assumptions.AGREEMENT * local + 1e-13 * maximum(s.mesh.comm, local)
+    allowed = assumptions.SAME_VALUE * local + 1e-13 * maximum(s.mesh.comm, local)
     if total(s.mesh.comm, ~(np.abs(used - true) <= allowed)):
         raise InputError(
             f"there is no guaranteed bound: the {name} is a NumPy function, and the scheme has "
@@ -104,15 +113,19 @@ def _jumps(s: DarcyScheme, size: float) -> NDArray:
     """Return the sides at whose vertices the given pressure jumps, beyond round-off of a size."""
     if s.closed:
         return np.zeros((0, 2), np.int32)
-    space, comm = spaces.function_space(s.mesh, ("Lagrange", 1)), s.mesh.comm
+    space = renumbering.unpinched(s.mesh, 1)
+    comm = s.mesh.comm
     sides, numbers, values = given_at_nodes(s, space)
-    means = Nodes(space.dofmap.index_map, numbers).mean(values[..., None], np.ones(numbers.shape))
-    highest, lowest = maximum(comm, values), -maximum(comm, -values)
-    allowed = assumptions.AGREEMENT * (highest - lowest) + 1e-13 * max(highest, -lowest, size)
+    means = NodeSums(space.dofmap.index_map, numbers).mean(
+        values[..., None], np.ones(numbers.shape)
+    )
+    highest = maximum(comm, values)
+    lowest = -maximum(comm, -values)
+    allowed = assumptions.SAME_VALUE * (highest - lowest) + 1e-13 * max(highest, -lowest, size)
     return sides[~(np.abs(values - means[numbers, 0]) <= allowed).all(axis=1)]
 
 
-class Dual(DarcyScheme):
+class PorousDual(DarcyScheme):
     """The dual problem of a goal.
 
     Attributes:
@@ -122,10 +135,14 @@ class Dual(DarcyScheme):
 
     def __init__(self, other: DarcyScheme, goal: Goal) -> None:
         super().__init__(other.model, other.domain, other.degree, None)
-        self.other, zero = other, forms.constant(self.mesh, 0)
-        self.known, self.known_inside = list[tuple[Expr, ufl.Measure]](), list[Expr]()
-        self.force, self.source = forms.constant(self.mesh, np.zeros(self.dim)), zero
-        self._values: dict[type, Expr] = {Pressure: zero, Flux: zero}
+        self.other = other
+        zero = forms.constant(self.mesh, 0)
+        self.known = list[tuple[Expr, ufl.Measure]]()
+        self.known_inside = list[Expr]()
+        self.force = forms.constant(self.mesh, np.zeros(self.dim))
+        self.source = zero
+        self._given_pressure: Expr = zero
+        self._given_flux: Expr = zero
         for weight, term in goal.terms:
             factor = forms.constant(self.mesh, weight)
             match term:
@@ -137,36 +154,41 @@ class Dual(DarcyScheme):
                 case MeanOf():
                     self._add_mean(weight, term)
                 case _:
-                    raise unbounded("a value at a point", "Take the mean over a small region")
-        kinds = [Pressure if isinstance(p.condition, Pressure) else Flux for p in other.patches]
+                    raise duality.unknown_term(term)
         self.patches = [
-            duality.with_value(patch, kind(), self._values[kind])
-            for patch, kind in zip(other.patches, kinds, strict=True)
+            duality.with_value(patch, Pressure(), self._given_pressure)
+            if patch.normal is STRESS
+            else duality.with_value(patch, Flux(), self._given_flux)
+            for patch in other.patches
         ]
 
     def _add_flux(self, factor: Expr, part: quantities.Where, sides: NDArray) -> None:
         """Add the flux out of some sides. Inside, that is the integral of div(chi u), less ends."""
-        other, facets = self.other, geometry.cell_facets(self.mesh)[*sides.T]
+        other = self.other
+        facets = geometry.cell_facets(self.mesh)[*sides.T]
         outside = record_of(self.domain).exterior[facets]
-        share = factor * dot(duality.unit_lift(self, sides[outside]), self.n)
+        weight = factor * dot(duality.unit_lift(self, sides[outside]), self.n)
         if total(self.mesh.comm, ~outside):
             chi = factor * _step(self, self.facets(part), sides[~outside], part)
             self.force += grad(chi)
             self.known_inside.append(chi * (other.source - other.imbalance))
-            share -= chi
-        self._values[Pressure] -= share
-        self.known += [(share * patch.value, patch.ds) for patch in other.on(Flux)]
+            weight -= chi
+        self._given_pressure -= weight
+        self.known += [(weight * patch.value, patch.ds) for patch in other._prescribing(VELOCITY)]
 
     def _add_force(self, part: quantities.Where, along: Expr) -> None:
         """Add <p, along> on a part of the boundary."""
         if total(self.mesh.comm, ~record_of(self.domain).exterior[self.facets(part)]):
             raise InputError(f"part {part!r} lies inside the fluid; a force acts on the boundary")
-        share = along * dot(duality.unit_lift(self, quantities.flux_sides(self, part)), self.n)
-        self._values[Flux] += share
-        self.known += [(share * patch.value, patch.ds) for patch in self.other.on(Pressure)]
+        weight = along * dot(duality.unit_lift(self, quantities.flux_sides(self, part)), self.n)
+        self._given_flux += weight
+        self.known += [
+            (weight * patch.value, patch.ds) for patch in self.other._prescribing(STRESS)
+        ]
 
     def _add_mean(self, weight: float, term: MeanOf) -> None:
-        unit, where = weight * duality.selector(self.other, term), term.where
+        unit = weight * duality.selector(self.other, term)
+        where = term.where
         if (density := duality.mean_weights(self, where)) is not None:
             weights = self.data.from_cells(np.multiply.outer(density, unit))
             if unit.shape:
@@ -202,15 +224,20 @@ def _step(s: DarcyScheme, cut: NDArray, sides: NDArray, part: quantities.Where) 
         sides: Their sides on which chi is 1.
         part: What messages call them.
     """
-    mesh, comm, space = s.mesh, s.mesh.comm, forms.dg_space(s.mesh, 1)
+    mesh = s.mesh
+    comm = s.mesh.comm
+    space = forms.dg_space(s.mesh, 1)
     facets = np.arange(geometry.owned(mesh, s.dim - 1))
     first, second = geometry.facet_cells(mesh, facets).T
-    vertices, dofs = mesh.geometry.dofmaps[0], space.dofmap.list
+    vertices = mesh.geometry.dofmaps[0]
+    dofs = space.dofmap.list
+    # Across each facet, pair the dofs of its two cells that lie at one vertex.
     facet, i, j = np.nonzero(vertices[first, :, None] == vertices[second, None])
     pairs = np.array([dofs[first[facet], i], dofs[second[facet], j]])
     across = np.isin(facet, cut) & (first != second)[facet]
 
-    chi, joined = spaces.function(space), pairs[:, ~across]
+    chi = spaces.function(space)
+    joined = pairs[:, ~across]
     reached = geometry.simplex_facets(dofs[sides[:, 0]])[np.arange(len(sides)), sides[:, 1]]
     while total(comm, chi.x.array[reached] == 0):  # Spread round each vertex, but not across.
         chi.x.array[reached] = 1

@@ -1,4 +1,4 @@
-"""The continuous pressure with the given boundary values that fits Darcy's law best."""
+"""Potential reconstruction: the conforming pressure that fits Darcy's law best."""
 
 import numpy as np
 import ufl
@@ -6,11 +6,11 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from ufl import dot, grad
 
-from mixedflows.conditions import Pressure
+from mixedflows.conditions import STRESS
 from mixedflows.data.values import is_literal
-from mixedflows.fem import forms, spaces
-from mixedflows.guaranteed.nodes import Nodes, on_sides
-from mixedflows.schemes.porous.darcy import DarcyScheme
+from mixedflows.fem import forms, renumbering, spaces
+from mixedflows.guaranteed.nodes import NodeSums, on_sides
+from mixedflows.schemes.darcy.scheme import DarcyScheme
 from mixedflows.solvers.driver import Solver
 from mixedflows.solvers.problem import Options, Problem
 
@@ -21,8 +21,8 @@ def continuous_pressure(s: DarcyScheme) -> fem.Function:
     Those of a dual problem pass for constant: they are piecewise linear, so the fit has them.
     """
     pressure = _best_fit(s)
-    if not all(is_literal(patch.condition.value) for patch in s.on(Pressure)):
-        space = spaces.function_space(s.mesh, ("Lagrange", s.degree + 5))
+    if not all(is_literal(patch.condition.value) for patch in s._prescribing(STRESS)):
+        space = renumbering.unpinched(s.mesh, s.degree + 5)
         pressure = forms.interpolate(space, pressure)
         _set_boundary_values(s, pressure)
     return pressure
@@ -30,7 +30,8 @@ def continuous_pressure(s: DarcyScheme) -> fem.Function:
 
 def given_at_nodes(s: DarcyScheme, space: fem.FunctionSpace) -> tuple[NDArray, NDArray, NDArray]:
     """Return the sides with a given pressure, their nodes in a Lagrange space, and its values."""
-    element, patches = space.element.basix_element, s.on(Pressure)
+    element = space.element.basix_element
+    patches = s._prescribing(STRESS)
     on_facet = np.array(element.entity_closure_dofs[s.dim - 1])
     points = element.points[on_facet]
     sides = np.concatenate([patch.sides for patch in patches])
@@ -40,7 +41,7 @@ def given_at_nodes(s: DarcyScheme, space: fem.FunctionSpace) -> tuple[NDArray, N
 
 def _best_fit(s: DarcyScheme) -> fem.Function:
     """Solve (grad P / alpha, grad q) = (f / alpha - u, grad q)."""
-    space = spaces.function_space(s.mesh, ("Lagrange", s.degree + 2))
+    space = renumbering.unpinched(s.mesh, s.degree + 2)
     pressure = spaces.function(space, name="continuous_pressure")
     pressure.x.array[:] = float(s.mean(s.p))
     [q] = ufl.TestFunctions(ufl.MixedFunctionSpace(space))
@@ -65,7 +66,7 @@ def _set_boundary_values(s: DarcyScheme, pressure: fem.Function) -> NDArray:
     if s.closed:
         return np.zeros(0, dtype=int)
     _, numbers, values = given_at_nodes(s, pressure.function_space)
-    nodes = Nodes(pressure.function_space.dofmap.index_map, numbers)
+    nodes = NodeSums(pressure.function_space.dofmap.index_map, numbers)
     counts = nodes.sum(np.ones(numbers.shape))
     given = np.flatnonzero(counts)
     pressure.x.array[given] = nodes.sum(values)[given] / counts[given]

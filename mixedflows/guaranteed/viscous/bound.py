@@ -1,11 +1,13 @@
-"""The bound on the error of the pseudostress scheme, in the norm of viscosity |G|^2 + u . drag u.
+"""The Prager-Synge (hypercircle) bound for the pseudostress scheme of Stokes and Brinkman flow.
+
+The norm is that of viscosity |G|^2 + u . drag u.
 
 The pseudostress is in equilibrium with the projected loads. For any continuous v without
 divergence that meets the conditions, with M the distance from (grad v, v) to the scheme's (G, u),
 
-    error^2 <= sum over the cells of (M + mending)^2 + oscillation^2
+    error^2 <= sum over the cells of (M + lifting)^2 + oscillation^2
 
-The mending pays for a given velocity that v misses, and the oscillation for loads beyond P_k.
+The lifting term bounds the Dirichlet data error, and the oscillation that of loads beyond P_k.
 """
 
 from collections.abc import Mapping, Sequence
@@ -16,10 +18,11 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from mixedflows.conditions import Patch
 from mixedflows.data.grid import Grid
+from mixedflows.data.patches import Patch
 from mixedflows.data.sampler import Sampler
 from mixedflows.data.values import Data, is_literal
+from mixedflows.discrete.viscous import ViscousScheme
 from mixedflows.domain import geometry
 from mixedflows.estimators.estimate import Estimate, estimator
 from mixedflows.exceptions import InputError
@@ -30,15 +33,14 @@ from mixedflows.guaranteed.nodes import in_cells
 from mixedflows.guaranteed.viscous.boundary import Dirichlet
 from mixedflows.guaranteed.viscous.fit import fit
 from mixedflows.guaranteed.viscous.loads import Unbalanced
-from mixedflows.guaranteed.viscous.space import SplitSpace
-from mixedflows.parallel import norm, total
+from mixedflows.guaranteed.viscous.space import ScottVogeliusSpace
+from mixedflows.runtime.parallel import norm, total
 from mixedflows.schemes.pseudostress.base import Pseudostress
 from mixedflows.schemes.pseudostress.convective import ConvectiveScheme
 from mixedflows.schemes.pseudostress.stokes import StokesScheme
-from mixedflows.schemes.viscous import ViscousScheme
 
-LEFTOVER = 0.1, 1e-6, 1e-9
-"""The leftover may be these shares of the bound, of the flow and of the pressure, together."""
+LARGEST_REMAINDER = 0.1, 1e-6, 1e-9
+"""The remainder may be these fractions of the bound, the flow and the pressure, together."""
 
 
 @estimator(StokesScheme, "guaranteed")
@@ -46,29 +48,30 @@ LEFTOVER = 0.1, 1e-6, 1e-9
 def guaranteed(s: Pseudostress) -> Estimate:
     """Bound the error from above."""
     require_assumptions(s)
-    circle = Hypercircle.of(s, assumptions.finer_patches(s))
-    space, mismatch = circle.space, circle.mismatch
-    # The energy norm's share in viscosity |u|^2 / L^2, with v in place of the exact velocity.
+    circle = ViscousHypercircle.of(s, assumptions.finer_patches(s))
+    space = circle.space
+    mismatch = circle.mismatch
+    # The energy norm's term viscosity |u|^2 / L^2, with v in place of the exact velocity.
     slow = space.viscosity * space.volumes / s.domain.diameter**2
     bound = Estimate.from_squares(
         s,
         {
             "mismatch": circle.distances**2,
-            "boundary_velocity": circle.mending * (circle.mending + 2 * circle.distances),
+            "boundary_velocity": circle.lifting * (circle.lifting + 2 * circle.distances),
             "oscillation": circle.loads.oscillation**2,
             "velocity": slow * (mismatch.value**2).sum(axis=(1, 2)),
         },
     )
-    factor = 1 + circle.leftover / bound.total if bound.total else 1
+    factor = 1 + circle.remainder / bound.total if bound.total else 1
     return replace(
         bound,
         total=factor * bound.total,
         indicators=factor * bound.indicators,
-        terms={**bound.terms, "leftover": circle.leftover},
+        terms={**bound.terms, "leftover": circle.remainder},
     )
 
 
-class Hypercircle:
+class ViscousHypercircle:
     """A solved scheme, a conforming velocity v near it, and the terms of the bound in each cell.
 
     Args:
@@ -83,25 +86,26 @@ class Hypercircle:
         velocity: v.
         mismatch: (grad v - G, v - u).
         distances: Its norm in each cell.
-        mending: The price in each cell of the given velocity that v misses.
+        lifting: The norm in each cell of a Dirichlet lifting of the given velocity that v misses.
         loads: What the scheme leaves unbalanced.
-        data_errors: The price in each cell of that and of the mending, together.
+        data_errors: The oscillation and the lifting in each cell, together.
         flow: The norm of the scheme's solution.
         pressure: That of its pressure, over the root of the viscosity.
-        leftover: An allowance for the cells' imbalance of mass and of force, which only the solver,
-            quadrature and the fit of NumPy data leave. Its constant is estimated, not proved.
+        remainder: An allowance for the cells' algebraic residuals of mass and force, which only the
+            solver, quadrature and fitted data leave. Its constant is estimated, not proved.
     """
 
     def __init__(
         self,
         s: Pseudostress,
-        space: SplitSpace,
+        space: ScottVogeliusSpace,
         given: Dirichlet,
         force: Expr,
         patches: Sequence[Patch],
         divergence: NDArray | float = 0,
     ) -> None:
-        self.space, comm = space, s.mesh.comm
+        self.space = space
+        comm = s.mesh.comm
         gradient = s.field(s.velocity_gradient, s.degree + 1)()
         target = space.pair_of(s.u, gradient)
         scale = given.homogeneous and not total(comm, np.abs(divergence))
@@ -109,34 +113,37 @@ class Hypercircle:
         conforming = space.pair(self.velocity)
         self.mismatch = conforming - target
         self.distances = np.sqrt(space.product(self.mismatch, self.mismatch))
-        self.mending = given.mending(self.velocity)
+        self.lifting = given.lifting(self.velocity)
         self.loads = Unbalanced(s, space, force, patches)
-        self.data_errors = np.hypot(self.loads.oscillation, self.mending)
+        self.data_errors = np.hypot(self.loads.oscillation, self.lifting)
 
         # Constants of the domain would turn these into norms. Its diameter stands in for them.
         least, *_, most = np.linalg.eigvalsh(space.drag).T
-        length, viscosity, volumes = s.domain.diameter, space.viscosity, space.volumes
-        spread = np.trace(conforming.gradient, axis1=1, axis2=2)
-        spread[:, : s.dim + 1] -= np.reshape(divergence, (-1, 1)) / np.sqrt(s.dim + 1)
-        mass = (viscosity + most * length**2) * volumes * (spread**2).sum(axis=1)
+        length = s.domain.diameter
+        viscosity = space.viscosity
+        volumes = space.volumes
+        mass_residual = np.trace(conforming.gradient, axis1=1, axis2=2)
+        # The first d + 1 modes are the constants on the pieces of the Alfeld split.
+        mass_residual[:, : s.dim + 1] -= np.reshape(divergence, (-1, 1)) / np.sqrt(s.dim + 1)
+        mass = (viscosity + most * length**2) * volumes * (mass_residual**2).sum(axis=1)
         momentum = (self.loads.net_force**2).sum(axis=1) / (
             volumes * (viscosity / length**2 + least)
         )
-        self.leftover = total(comm, mass) ** 0.5 + total(comm, momentum) ** 0.5
+        self.remainder = total(comm, mass) ** 0.5 + total(comm, momentum) ** 0.5
         self.flow = total(comm, space.product(target, target)) ** 0.5
         self.pressure = total(comm, self.loads.pressure * volumes / viscosity) ** 0.5
 
     @classmethod
-    def of(cls, s: Pseudostress, patches: Sequence[Patch]) -> "Hypercircle":
+    def of(cls, s: Pseudostress, patches: Sequence[Patch]) -> "ViscousHypercircle":
         """Fit the solution of a user's problem, whose assumptions have been checked."""
-        space = SplitSpace(s, *_coefficients(s))
+        space = ScottVogeliusSpace(s, *_coefficients(s))
         given = Dirichlet(s, space, patches)
         if s.closed:
             given.require_balance()
         force = s.data("force", s.model.force, 1, degree=assumptions.finer_degree(s))
         found = cls(s, space, given, force, patches)
         sizes = norm(s.mesh.comm, found.distances + found.data_errors), found.flow, found.pressure
-        if found.leftover > np.dot(LEFTOVER, sizes):
+        if found.remainder > np.dot(LARGEST_REMAINDER, sizes):
             raise InputError(
                 "there is no guaranteed bound: the cells' mass or forces are out of balance. "
                 "Either the solver's tolerance is too loose, or the data vary faster than the mesh "
@@ -147,7 +154,8 @@ class Hypercircle:
 
 def require_assumptions(s: ViscousScheme) -> None:
     """Refuse a problem that the proof does not cover, as far as that shows before it is solved."""
-    laws, model = s.laws, s.model
+    laws = s.laws
+    model = s.model
     if laws.density is not None or laws.forchheimer is not None:
         linear = "density=0" if hasattr(model, "density") else "convection=False and forchheimer=0"
         raise InputError(f"guaranteed bounds need a flow without inertia: set {linear}")
@@ -155,6 +163,7 @@ def require_assumptions(s: ViscousScheme) -> None:
         raise InputError("guaranteed bounds need a viscosity that does not depend on the flow")
     if laws.symmetric:
         raise InputError("guaranteed bounds for Flow need one number as the viscosity")
+    assumptions.require_plain_conditions(s)
     assumptions.require_straight(s)
     assumptions.require_grids_followed(s)
     for name in "viscosity", "permeability":
@@ -163,9 +172,10 @@ def require_assumptions(s: ViscousScheme) -> None:
 
 def _coefficients(s: ViscousScheme) -> tuple[NDArray, NDArray]:
     """Return the viscosity and the drag tensor of each owned cell."""
-    d, resistance = s.dim, s.laws.resistance(s.u)
+    d = s.dim
+    resistance = s.laws.resistance(s.u)
     centre = np.full((1, d), 1 / (d + 1))
-    viscosity = in_cells(s, s.laws.at_rest, centre)[:, 0]
+    viscosity = in_cells(s, s.laws.zero_shear_viscosity, centre)[:, 0]
     drag = 0 * viscosity if resistance is None else in_cells(s, resistance, centre)[:, 0]
     return viscosity, drag if drag.ndim == 3 else drag[:, None, None] * np.eye(d)
 

@@ -1,4 +1,4 @@
-"""What the conditions ask of a conforming velocity, and the price of what it misses of them."""
+"""The essential conditions of a conforming velocity, and a Dirichlet lifting of what it misses."""
 
 from collections.abc import Sequence
 
@@ -6,14 +6,15 @@ import numpy as np
 from numpy.polynomial import legendre
 from numpy.typing import NDArray
 
-from mixedflows.conditions import Flux, Patch, Pressure, Slip, Velocity
+from mixedflows.conditions import STRESS, VELOCITY, Prescribed
+from mixedflows.data.patches import Patch
+from mixedflows.discrete.viscous import ViscousScheme
 from mixedflows.domain import geometry
 from mixedflows.exceptions import InputError
-from mixedflows.guaranteed.assumptions import AGREEMENT, refuse_sides
+from mixedflows.guaranteed.assumptions import SAME_VALUE, refuse_sides
 from mixedflows.guaranteed.nodes import on_sides
-from mixedflows.guaranteed.viscous.space import SplitSpace
-from mixedflows.parallel import maximum, total
-from mixedflows.schemes.viscous import ViscousScheme
+from mixedflows.guaranteed.viscous.space import ScottVogeliusSpace
+from mixedflows.runtime.parallel import maximum, total
 
 PARALLEL = 1e-6
 """Facets whose normals differ by less than about this angle lie in one plane."""
@@ -35,14 +36,19 @@ class Dirichlet:
         homogeneous: Whether all given values are zero.
     """
 
-    def __init__(self, s: ViscousScheme, space: SplitSpace, patches: Sequence[Patch]) -> None:
-        self.space, element, d = space, space.element, s.dim
+    def __init__(
+        self, s: ViscousScheme, space: ScottVogeliusSpace, patches: Sequence[Patch]
+    ) -> None:
+        self.space = space
+        element = space.element
+        d = s.dim
         points = np.concatenate([element.nodes[element.facet_nodes], element.facet_points], axis=1)
-        given = [patch for patch in patches if isinstance(patch.condition, Velocity | Flux)]
+        given = [patch for patch in patches if patch.is_dirichlet]
         found = [on_sides(s, s.given_velocity(patch), patch.sides, points) for patch in given]
         values = np.concatenate([np.empty((0, *points.shape[1:])), *found])
         at_nodes, self._samples = np.split(values, [element.facet_nodes.shape[1]], axis=1)
-        self.sides, slip = _sides(patches, Velocity, Flux), _sides(patches, Slip)
+        self.sides = _sides(patches, VELOCITY, VELOCITY)
+        slip = _sides(patches, VELOCITY, STRESS)
         self._refuse(~np.isfinite(values), "the given velocity is not finite")
         largest = maximum(s.mesh.comm, np.abs(values))
         self.speed = max(largest, maximum(s.mesh.comm, np.abs(s.u.x.array)))
@@ -55,44 +61,48 @@ class Dirichlet:
             element.facet_weights @ self._samples, space.normals[*self.sides.T]
         )
 
-        nodes, pressure = self._nodes(self.sides), _sides(patches, Pressure)
+        nodes = self._nodes(self.sides)
+        pressure = _sides(patches, STRESS, VELOCITY)
         self.values = space.nodes.mean(at_nodes, np.ones(nodes.shape), nodes)
         self._refuse(
-            np.abs(at_nodes - self.values[nodes]) > AGREEMENT * self.speed,
+            np.abs(at_nodes - self.values[nodes]) > SAME_VALUE * self.speed,
             "the given velocity jumps, so that the flow has no finite energy,",
         )
         along_normal = space.normals[..., None] * space.normals[..., None, :]
         fixed = self._at_nodes(slip, along_normal[*slip.T])
         fixed += self._at_nodes(pressure, np.eye(d) - along_normal[*pressure.T])
         self._refuse(
-            np.abs(fixed[nodes] @ at_nodes[..., None]) > AGREEMENT * self.speed,
+            np.abs(fixed[nodes] @ at_nodes[..., None]) > SAME_VALUE * self.speed,
             "the given velocity crosses a Slip wall, or runs along a Pressure boundary, that it "
             "meets",
         )
         fixed += self._at_nodes(self.sides, np.tile(np.eye(d), (len(self.sides), 1, 1)))
         self.free = np.tile(np.eye(d), (len(fixed), 1, 1))
         held = fixed.any(axis=(1, 2))
+        # The free directions are the null space of the summed projectors.
         strengths, axes = np.linalg.eigh(fixed[held])
         self.free[held] = (axes * (strengths < PARALLEL**2)[:, None]) @ axes.mT
 
     def require_balance(self) -> None:
         """Refuse a net flux, with which a closed domain has no flow."""
-        comm, areas = self.space.mesh.comm, self.space.areas
+        comm = self.space.mesh.comm
+        areas = self.space.areas
         net = total(comm, self.normal_means * areas)
-        if abs(net) > AGREEMENT * self.speed * total(comm, areas[self.sealed]):
+        if abs(net) > SAME_VALUE * self.speed * total(comm, areas[self.sealed]):
             raise InputError(
                 f"there is no guaranteed bound: the velocity data have a net outward flux of "
                 f"{net:.4g}, which no flow in a closed domain has. Balance them, or add an Outlet"
             )
 
-    def mending(self, velocity: NDArray) -> NDArray:
-        """Bound, in each cell, the norm of a field without divergence that mends v's misfit."""
-        space, (cells, facets) = self.space, self.sides.T
+    def lifting(self, velocity: NDArray) -> NDArray:
+        """Bound, in each cell, the norm of a divergence-free lifting of v's misfit."""
+        space = self.space
+        (cells, facets) = self.sides.T
         traces = space.element.traces[facets] @ velocity[cells, :, : space.element.outer].mT
         misfit = self._samples - traces
-        noise = AGREEMENT * max(self.speed, maximum(space.mesh.comm, np.abs(velocity)))
+        noise = SAME_VALUE * max(self.speed, maximum(space.mesh.comm, np.abs(velocity)))
         if space.dim == 2:
-            return np.bincount(cells, self._mend_edges(misfit, noise), len(velocity))
+            return np.bincount(cells, self._lift_edges(misfit, noise), len(velocity))
         self._refuse(
             np.abs(misfit) > noise,
             f"in 3D the given velocity must be a polynomial of degree {space.element.degree} at "
@@ -100,15 +110,17 @@ class Dirichlet:
         )
         return np.zeros(len(velocity))
 
-    def _mend_edges(self, misfit: NDArray, noise: float) -> NDArray:
+    def _lift_edges(self, misfit: NDArray, noise: float) -> NDArray:
         """Extend each edge's misfit linearly to zero at the opposite vertex, as e.
 
         Its divergence has mean zero, so a field that vanishes round the triangle takes it away. The
         inf-sup constant is at least r / 2R (Costabel and Dauge), for the inscribed circle and the
         concentric one that holds the triangle. The least height gives Friedrichs' constant.
         """
-        space, (cells, facets) = self.space, self.sides.T
-        weights, along = space.element.facet_weights, space.element.facet_points[0, :, 1]
+        space = self.space
+        (cells, facets) = self.sides.T
+        weights = space.element.facet_weights
+        along = space.element.facet_points[0, :, 1]
         basis = legendre.legvander(2 * along - 1, len(along) - 1)
         series = np.linalg.inv(basis)
         ends = legendre.legval([-1, 1], series).T @ misfit
@@ -118,15 +130,19 @@ class Dirichlet:
             "the given velocity jumps or has a kink within the facet, or the facet is too long for "
             "it,",
         )
-        slope = 2 * basis[:, :-1] @ legendre.legder(series) @ misfit
+        derivative = 2 * basis[:, :-1] @ legendre.legder(series) @ misfit
 
-        corners, lengths, area = space.corners[cells], space.areas[cells], space.volumes[cells]
+        corners = space.corners[cells]
+        lengths = space.areas[cells]
+        area = space.volumes[cells]
         rows = np.arange(len(cells))
         first, second = geometry.simplex_facets(corners)[rows, facets].swapaxes(0, 1)
         tangent = np.broadcast_to((second - first)[:, None], misfit.shape)
         ray = (first - corners[rows, facets])[:, None] + along[:, None] * tangent
-        gradient = np.stack([misfit, slope], 3) @ np.linalg.inv(np.stack([ray, tangent], 3))
-        viscosity, drag = space.viscosity[cells], np.linalg.eigvalsh(space.drag[cells])[:, -1]
+        # The extension's derivatives are known along the ray from the vertex and along the edge.
+        gradient = np.stack([misfit, derivative], 3) @ np.linalg.inv(np.stack([ray, tangent], 3))
+        viscosity = space.viscosity[cells]
+        drag = np.linalg.eigvalsh(space.drag[cells])[:, -1]
         energy = viscosity * ((gradient**2).sum(axis=(2, 3)) @ weights)
         energy += drag * ((misfit**2).sum(axis=2) @ weights) / 2
         divergence = np.linalg.trace(gradient) ** 2 @ weights
@@ -151,6 +167,6 @@ class Dirichlet:
         refuse_sides(self.space.mesh, self.sides[flagged], why)
 
 
-def _sides(patches: Sequence[Patch], *kinds: type) -> NDArray:
-    chosen = (patch.sides for patch in patches if isinstance(patch.condition, kinds))
+def _sides(patches: Sequence[Patch], normal: Prescribed, tangential: Prescribed) -> NDArray:
+    chosen = (p.sides for p in patches if p.normal is normal and p.tangential is tangential)
     return np.concatenate([np.empty((0, 2), np.int32), *chosen])

@@ -1,4 +1,4 @@
-"""Brackets of the goals of Stokes and Brinkman flow.
+"""Two-sided bounds on the goals of Stokes and Brinkman flow, from primal and dual hypercircles.
 
 Each goal is written as
 
@@ -7,7 +7,7 @@ Each goal is written as
 Its dual has the prestress F*, the force f*, the divergence d* and the given velocity g*.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import override
 
@@ -17,22 +17,22 @@ from dolfinx import fem
 from numpy.typing import NDArray
 from ufl import dev, div, dot, grad, inner, tr
 
-from mixedflows import quantities
-from mixedflows.conditions import Flux, Patch, Pressure, Velocity
+from mixedflows.conditions import VELOCITY, Velocity
+from mixedflows.data.patches import Patch
+from mixedflows.discrete import quantities, reconstruction
+from mixedflows.discrete.viscous import ViscousScheme
 from mixedflows.exceptions import InputError
 from mixedflows.fem import forms
 from mixedflows.fem.forms import Expr, tangential
 from mixedflows.goals.definitions import FluxThrough, ForceOn, Goal, MeanOf
 from mixedflows.guaranteed import assumptions, duality
 from mixedflows.guaranteed.duality import Bracket, unbounded
-from mixedflows.guaranteed.viscous.bound import Hypercircle
+from mixedflows.guaranteed.viscous.bound import ViscousHypercircle
 from mixedflows.guaranteed.viscous.boundary import Dirichlet
 from mixedflows.guaranteed.viscous.loads import FINEST
 from mixedflows.models.viscous import ViscousModel
-from mixedflows.parallel import total
-from mixedflows.schemes import reconstruction
+from mixedflows.runtime.parallel import total
 from mixedflows.schemes.pseudostress.base import Pseudostress
-from mixedflows.schemes.viscous import ViscousScheme
 from mixedflows.solution import solve_scheme
 from mixedflows.solvers.problem import Options
 
@@ -40,11 +40,12 @@ from mixedflows.solvers.problem import Options
 def bracket(s: ViscousScheme, goal: Goal, options: Options) -> Bracket:
     """Bracket a goal, given a solved scheme whose assumptions have been checked."""
     patches = assumptions.finer_patches(s)
-    dual = Dual(s, patches, goal)
+    dual = ViscousDual(s, patches, goal)
     assumptions.require_grids_followed(dual)
+    assumptions.require_smooth_in_cells(dual)
     if not isinstance(s, Pseudostress):
-        solve_scheme(s := Twin(s), options)
-    primal = Hypercircle.of(s, patches)
+        solve_scheme(s := PseudostressTwin(s), options)
+    primal = ViscousHypercircle.of(s, patches)
     space = primal.space
     try:
         given = Dirichlet(dual, space, dual.patches)
@@ -55,10 +56,11 @@ def bracket(s: ViscousScheme, goal: Goal, options: Options) -> Bracket:
             "Take a whole body, or a force along a vector that falls to zero at the part's rim"
         ) from None
     solve_scheme(dual, options)
-    adjoint = Hypercircle(dual, space, given, dual.force, dual.patches, dual.divergence)
+    adjoint = ViscousHypercircle(dual, space, given, dual.force, dual.patches, dual.divergence)
 
     # The goal at the discrete solution, and then the residual weighted with the dual solution.
-    finest, viscous = s.fine + FINEST, dev(s.sigma) / s.laws.at_rest
+    finest = s.fine + FINEST
+    viscous = dev(s.sigma) / s.laws.zero_shear_viscosity
     exact = s.dx(2 * s.degree + 2)
     terms = [
         (inner(dual.prestress + dev(dual.sigma), viscous), exact),
@@ -68,21 +70,21 @@ def bracket(s: ViscousScheme, goal: Goal, options: Options) -> Bracket:
         *((known, p.ds(degree=finest)) for p, known in dual.known),
     ]
     for patch, moved in zip(patches, dual.patches, strict=True):
-        if isinstance(moved.condition, Velocity):
+        if moved.is_dirichlet:
             work = dot(s.sigma.T, moved.value) + dot(dual.sigma.T, s.given_velocity(patch))
             terms.append((-dot(work, s.n), patch.ds(degree=finest)))
     cells = duality.by_cell(s, terms) - space.product(primal.mismatch, adjoint.mismatch) / 2
 
     # The missed loads work on what the dual fit has beyond P_k.
     beyond = space.pair(adjoint.velocity) - space.pair_of(dual.u)
-    reach = np.sqrt(space.product(beyond, beyond)) + adjoint.mending
+    reach = np.sqrt(space.product(beyond, beyond)) + adjoint.lifting
     work = total(s.mesh.comm, primal.loads.oscillation * reach)
     size = (primal.flow + primal.pressure) * adjoint.flow + primal.flow * adjoint.pressure
     return Bracket.of(s, cells, primal, adjoint, work, size)
 
 
-class Twin(Pseudostress[ViscousModel]):
-    """The pseudostress scheme for the problem of another scheme."""
+class PseudostressTwin(Pseudostress[ViscousModel]):
+    """The pseudostress scheme, whose stress is equilibrated, for the problem of another scheme."""
 
     def __init__(self, other: ViscousScheme) -> None:
         self.other = other
@@ -93,13 +95,13 @@ class Twin(Pseudostress[ViscousModel]):
     def patches(self) -> list[Patch]:
         return [
             duality.with_value(patch, Velocity(), self.given_velocity(patch))
-            if isinstance(patch.condition, Flux)
+            if patch.is_dirichlet and not patch.condition.rank
             else patch
             for patch in self.other.patches
         ]
 
 
-class Dual(Twin):
+class ViscousDual(PseudostressTwin):
     """The dual problem of a goal. Its pseudostress is viscosity G - p I less the prestress.
 
     Attributes:
@@ -110,9 +112,11 @@ class Dual(Twin):
 
     def __init__(self, other: ViscousScheme, patches: list[Patch], goal: Goal) -> None:
         super().__init__(other)
-        d, cells = self.dim, len(forms.by_cell(self.u.function_space, self.u.x.array))
-        self.divergence, self.known = np.zeros(cells), list[tuple[Patch, Expr]]()
-        self._force, self._slope, self._shear = (np.zeros((cells, *[d] * r)) for r in (1, 2, 2))
+        d = self.dim
+        cells = len(forms.by_cell(self.u.function_space, self.u.x.array))
+        self.divergence = np.zeros(cells)
+        self.known = list[tuple[Patch, Expr]]()
+        self._force, self._gradient, self._shear = (np.zeros((cells, *[d] * r)) for r in (1, 2, 2))
         self._lifts = [duality.unit_lift(self, np.zeros((0, 2), np.int32)) for _ in range(d)]
         self._motion: Expr = forms.constant(self.mesh, np.zeros(d))
         self._given = patches
@@ -127,10 +131,13 @@ class Dual(Twin):
                 case MeanOf():
                     self._add_mean(weight, term)
                 case _:
-                    raise unbounded("a value at a point", "Take the mean over a small region")
+                    raise duality.unknown_term(term)
 
-        lift, cellwise = ufl.as_tensor(self._lifts), self.data.from_cells
-        self.prestress = lift + cellwise(self._slope) + self.laws.at_rest * cellwise(self._shear)
+        lift = ufl.as_tensor(self._lifts)
+        cellwise = self.data.from_cells
+        self.prestress = (
+            lift + cellwise(self._gradient) + self.laws.zero_shear_viscosity * cellwise(self._shear)
+        )
         self.force = div(lift) + cellwise(self._force)
         self.patches = [self._homogeneous(patch) for patch in self.patches]
         self.dilation: fem.Function = cellwise(self.divergence / d)
@@ -141,9 +148,9 @@ class Dual(Twin):
             self.dilation = cellwise(self.divergence / d)
 
     def _homogeneous(self, patch: Patch) -> Patch:
+        if patch.is_dirichlet:
+            return duality.with_value(patch, Velocity(), self._motion)
         condition = type(patch.condition)()
-        if isinstance(condition, Velocity):
-            return duality.with_value(patch, condition, self._motion)
         zero = forms.constant(self.mesh, np.zeros((self.dim,) * condition.rank))
         return duality.with_value(patch, condition, zero)
 
@@ -157,29 +164,33 @@ class Dual(Twin):
 
     def _add_force(self, part: quantities.Where, along: Expr) -> None:
         """Add the physical force, which is -sigma n less viscosity (grad u)^T n."""
-        for patch in self._pieces(part, f"the force on {part!r}", Velocity, Flux):
-            slope = self._move(patch, along)
-            transposed = dot(self.n, slope) - tr(slope) * self.n
-            self.known.append((patch, -self.laws.at_rest * dot(transposed, along)))
+        for patch in self._pieces(part, f"the force on {part!r}", lambda p: p.is_dirichlet):
+            surface_gradient = self._move(patch, along)
+            transposed = dot(self.n, surface_gradient) - tr(surface_gradient) * self.n
+            self.known.append((patch, -self.laws.zero_shear_viscosity * dot(transposed, along)))
 
     def _add_mean(self, weight: float, term: MeanOf) -> None:
         unit = weight * duality.selector(self.other, term)
-        field, where = term.field.removeprefix("postprocessed_"), term.where
+        field = term.field.removeprefix("postprocessed_")
+        where = term.where
         if (density := duality.mean_weights(self, where)) is not None:
             self._add_in_cells(field, np.multiply.outer(density, unit))
             return
         assert where is not None
-        sides, what = quantities.flux_sides(self, where), f"the mean {field} on {where!r}"
+        sides = quantities.flux_sides(self, where)
+        what = f"the mean {field} on {where!r}"
         unit = forms.constant(self.mesh, unit / duality.area(self, sides))
         if field == "velocity":
             self._add_trace(1, sides, list(unit))
         elif field == "pressure":  # It is -n . sigma n, less viscosity div u along the facet.
-            for patch in self._pieces(where, what, Velocity, Flux, Pressure):
-                if isinstance(patch.condition, Pressure):
+            for patch in self._pieces(where, what, lambda p: p.tangential is VELOCITY):
+                if patch.is_open:
                     self.known.append((patch, unit * patch.value))
                 else:
-                    slope = self._move(patch, unit * self.n)
-                    self.known.append((patch, -unit * self.laws.at_rest * tr(slope)))
+                    surface_gradient = self._move(patch, unit * self.n)
+                    self.known.append(
+                        (patch, -unit * self.laws.zero_shear_viscosity * tr(surface_gradient))
+                    )
         else:
             raise unbounded(what, "Take the mean over a region")
 
@@ -190,7 +201,7 @@ class Dual(Twin):
         elif field == "pressure":
             self.divergence -= weights
         elif field in {"velocity_gradient", "vorticity"}:
-            self._slope += (weights - weights.mT) / 2 if field == "vorticity" else weights
+            self._gradient += (weights - weights.mT) / 2 if field == "vorticity" else weights
         else:
             self._shear += weights if field == "pseudostress" else weights + weights.mT
             self.divergence += np.linalg.trace(weights)
@@ -200,11 +211,14 @@ class Dual(Twin):
         self._motion += dot(duality.unit_lift(self, patch.sides), self.n) * velocity
         return tangential(grad(self.given_velocity(patch)), self.n)
 
-    def _pieces(self, part: quantities.Where, what: str, *kinds: type) -> list[Patch]:
-        """Divide a part by its conditions, which must be of some kinds."""
-        comm, sides = self.mesh.comm, quantities.flux_sides(self, part)
+    def _pieces(
+        self, part: quantities.Where, what: str, fits: Callable[[Patch], bool]
+    ) -> list[Patch]:
+        """Divide a part by its conditions, which must all pass a test."""
+        comm = self.mesh.comm
+        sides = quantities.flux_sides(self, part)
         pieces = [patch.within(self.facets(part)) for patch in self._given]
-        pieces = [piece for piece in pieces if isinstance(piece.condition, kinds)]
+        pieces = [piece for piece in pieces if fits(piece)]
         counts = [comm.allreduce(len(piece.sides)) for piece in pieces]
         if sum(counts) < comm.allreduce(len(sides)):
             raise unbounded(what, "Take a part of the boundary on which the velocity is given")
@@ -215,16 +229,17 @@ class Dual(Twin):
     @property
     @override
     def velocity_gradient(self) -> Expr:
-        return dev(self.sigma) / self.laws.at_rest + self._prestrain
+        return dev(self.sigma) / self.laws.zero_shear_viscosity + self._prestrain
 
     @property
     def _prestrain(self) -> Expr:
-        return dev(self.prestress) / self.laws.at_rest + self.dilation * self.identity
+        return dev(self.prestress) / self.laws.zero_shear_viscosity + self.dilation * self.identity
 
     @override
     def cell_terms(self, test: Mapping[fem.Function, Expr], tau: Expr) -> tuple[ufl.Form, ufl.Form]:
-        v, dx = test[self.u], self.dx(2 * self.degree + 2)
-        operator = inner(dev(self.sigma) / self.laws.at_rest, tau) * dx
+        v = test[self.u]
+        dx = self.dx(2 * self.degree + 2)
+        operator = inner(dev(self.sigma) / self.laws.zero_shear_viscosity, tau) * dx
         operator += self.divergence_terms(tau, v) + self.drag_term(v)
         return operator, -(inner(self._prestrain, tau) + dot(self.force, v)) * dx
 

@@ -1,5 +1,6 @@
-"""Continuous velocities of constant divergence on the reference cell, split at its centre.
+"""Scott-Vogelius velocities on the Alfeld split of the reference cell, of constant divergence.
 
+The Alfeld split joins a simplex's vertices to its barycentre.
 Any polynomial values on the facets, of degree d or more, extend to such a velocity. So the dofs
 are Lagrange nodes on the facets and bubbles without divergence, and no split mesh is ever made.
 """
@@ -17,7 +18,7 @@ from mixedflows.domain.mapping import barycentric
 from mixedflows.guaranteed.nodes import facet_quadrature
 
 RANK_TOLERANCE = 1e-10
-"""A singular value of the divergence below this share of the largest is zero."""
+"""A singular value of the divergence below this fraction of the largest is zero."""
 
 EDGE_POINTS = 18
 """How many more Gauss points an edge has than the element's degree, to resolve boundary values."""
@@ -30,14 +31,14 @@ class Modes(NamedTuple):
 
     Attributes:
         values: Shaped (modes, functions).
-        slopes: Shaped (direction, modes of one degree less, functions).
+        derivatives: Shaped (direction, modes of one degree less, functions).
     """
 
     values: NDArray
-    slopes: NDArray
+    derivatives: NDArray
 
 
-class Blocks(NamedTuple):
+class GramBlocks(NamedTuple):
     """The products within groups of vector fields, by components i, j and derivatives a, b.
 
     Attributes:
@@ -49,7 +50,7 @@ class Blocks(NamedTuple):
     mass: NDArray
 
 
-class SplitElement:
+class ScottVogeliusElement:
     """The element. A velocity's coefficients are shaped (d, nodes), the facets' nodes first.
 
     Attributes:
@@ -74,19 +75,21 @@ class SplitElement:
     def __init__(self, dim: int, degree: int) -> None:
         cell = basix.CellType.triangle if dim == 2 else basix.CellType.tetrahedron
         variant = basix.LagrangeVariant.gll_warped
-        self.dim, self.degree = dim, degree
+        self.dim = dim
+        self.degree = degree
         self.lagrange = basix.create_element(basix.ElementFamily.P, cell, degree, variant)
         self.outer = self.lagrange.dim - len(self.lagrange.entity_dofs[dim][0])
         self.facet_nodes = np.array(self.lagrange.entity_closure_dofs[dim - 1])
 
         vertices = basix.geometry(cell)
+        # Piece i is the cell with the barycentre in place of vertex i.
         self._pieces = np.where(np.eye(dim + 1)[..., None], vertices.mean(axis=0), vertices)
         self._points, weights = basix.make_quadrature(cell, 2 * degree)
         legendre = basix.PolynomialType.legendre
         self._moments = basix.tabulate_polynomials(legendre, cell, degree, self._points) * weights
         self._moments /= np.sqrt((dim + 1) * weights.sum())
         self.modes = self._continuous_scalars()
-        self.stiffness = np.einsum("ami,bmj->abij", self.modes.slopes, self.modes.slopes)
+        self.stiffness = np.einsum("ami,bmj->abij", self.modes.derivatives, self.modes.derivatives)
         self.mass = self.modes.values.T @ self.modes.values
         self.extension, self.bubbles = self._solve_for_divergence()
 
@@ -95,8 +98,10 @@ class SplitElement:
         self.traces = np.array([_table(self.lagrange, x)[0] for x in self.facet_points])
         self.traces = self.traces[..., : self.outer]
         self.facet_means = self.facet_weights @ self.traces
-        hats = barycentric(self.nodes)
-        products = np.array([np.delete(hats, i, axis=1).prod(axis=1) for i in range(dim + 1)])
+        coordinates = barycentric(self.nodes)
+        products = np.array(
+            [np.delete(coordinates, i, axis=1).prod(axis=1) for i in range(dim + 1)]
+        )
         products[np.abs(products) < 1e-14] = 0
         self.facet_bubbles = products / (products * self.facet_means).sum(axis=1, keepdims=True)
 
@@ -127,6 +132,7 @@ class SplitElement:
         """Join the Lagrange elements of the pieces at their common nodes."""
         places = barycentric(self.lagrange.points) @ self._pieces
         points = np.concatenate([self.nodes, *places])
+        # Number each node by the first that coincides with it, so that the outer ones come first.
         first = [min(near) for near in KDTree(points).query_ball_point(points, 1e-9)]
         numbers = np.unique(first, return_inverse=True)[1][self.outer :].reshape(len(places), -1)
         table = _table(self.lagrange, self._points)
@@ -138,16 +144,17 @@ class SplitElement:
 
     def _solve_for_divergence(self) -> tuple[NDArray, NDArray]:
         """Return the extension, (d, inner, d, outer), and the bubbles, (d, inner, bubbles)."""
-        d, outer = self.dim, self.outer
-        divergence = self.modes.slopes.transpose(1, 0, 2).copy()
+        d = self.dim
+        outer = self.outer
+        divergence = self.modes.derivatives.transpose(1, 0, 2).copy()
         divergence[: d + 1] -= divergence[: d + 1].mean(axis=0)  # A constant is allowed.
         given, free = (x.reshape(len(x), -1) for x in np.split(divergence, [outer], axis=2))
         extension = -np.linalg.pinv(free, rtol=RANK_TOLERANCE) @ given
         bubbles = null_space(free, RANK_TOLERANCE)
         laplacian = np.trace(self.stiffness)[outer:]
         coupling, own = (np.kron(np.eye(d), x) for x in np.split(laplacian, [outer], axis=1))
-        slope = bubbles.T @ (coupling + own @ extension)
-        extension -= bubbles @ np.linalg.solve(bubbles.T @ own @ bubbles, slope)
+        energy_gradient = bubbles.T @ (coupling + own @ extension)
+        extension -= bubbles @ np.linalg.solve(bubbles.T @ own @ bubbles, energy_gradient)
         return extension.reshape(d, -1, d, outer), bubbles.reshape(d, len(laplacian), -1)
 
     def _along_axes(self, scalars: NDArray) -> NDArray:
@@ -156,19 +163,19 @@ class SplitElement:
         inner = np.tensordot(outer, self.extension, ((2, 3), (2, 3)))
         return np.concatenate([outer, inner], axis=3)
 
-    def _blocks(self, fields: NDArray) -> Blocks:
+    def _blocks(self, fields: NDArray) -> GramBlocks:
         """Multiply fields that are shaped (groups, fields, d, nodes)."""
         by_component = fields.transpose(2, 0, 1, 3)
         transposed = by_component.swapaxes(2, 3)
         left = by_component[:, None, None, None] @ self.stiffness[:, :, None]
         mass = by_component[:, None] @ self.mass @ transposed
-        return Blocks(left @ transposed[:, None, None], mass)
+        return GramBlocks(left @ transposed[:, None, None], mass)
 
 
 @cache
-def split_element(dim: int, degree: int) -> SplitElement:
+def scott_vogelius(dim: int, degree: int) -> ScottVogeliusElement:
     """Return the element that fits the solution of a scheme of some degree."""
-    return SplitElement(dim, max(degree + 2, dim))
+    return ScottVogeliusElement(dim, max(degree + 2, dim))
 
 
 def _table(element: basix.finite_element.FiniteElement, points: NDArray) -> NDArray:

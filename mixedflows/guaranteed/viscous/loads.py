@@ -1,4 +1,4 @@
-"""The loads that the pseudostress leaves unbalanced, and a bound on the flow that they drive."""
+"""Data oscillation: a bound on the work of the loads that the pseudostress leaves unbalanced."""
 
 from collections.abc import Sequence
 from functools import cache
@@ -8,13 +8,12 @@ import numpy as np
 import ufl
 from numpy.typing import NDArray
 
-from mixedflows.conditions import Patch, Slip
+from mixedflows.data.patches import Patch
 from mixedflows.fem import forms
 from mixedflows.fem.forms import Expr
 from mixedflows.guaranteed.nodes import in_cells, on_sides
-from mixedflows.guaranteed.viscous.space import SplitSpace
+from mixedflows.guaranteed.viscous.space import ScottVogeliusSpace
 from mixedflows.schemes.pseudostress.base import Pseudostress
-from mixedflows.schemes.viscous import OPEN
 
 FINEST = 4
 """How far the quadrature of data exceeds the scheme's finest, to see what that missed."""
@@ -32,14 +31,16 @@ class Unbalanced:
     """
 
     def __init__(
-        self, s: Pseudostress, space: SplitSpace, force: Expr, patches: Sequence[Patch]
+        self, s: Pseudostress, space: ScottVogeliusSpace, force: Expr, patches: Sequence[Patch]
     ) -> None:
-        d, volumes, viscosity = s.dim, space.volumes, space.viscosity
+        d = s.dim
+        volumes = space.volumes
+        viscosity = space.viscosity
         self.body = force + ufl.div(s.sigma) - s.laws.drag(s.u)
         self.surface = [
             (patch, s.given_traction(patch) - s.boundary_residual(patch, s.u))
             for patch in patches
-            if isinstance(patch.condition, (*OPEN, Slip))
+            if not patch.is_dirichlet
         ]
         edges = space.corners[:, None] - space.corners[:, :, None]
         h = np.linalg.norm(edges, axis=3).max(axis=(1, 2))
@@ -50,7 +51,8 @@ class Unbalanced:
             s.mesh.basix_cell(), s.fine + FINEST if forms.varies(force) else 2 * s.degree
         )
         values = in_cells(s, ufl.as_vector([*self.body, s.pressure]), points).mT
-        body, weights = values[:, :d], weights / weights.sum()
+        body = values[:, :d]
+        weights = weights / weights.sum()
         self.net_force = volumes[:, None] * (body @ weights)
         self.pressure = values[:, d] ** 2 @ weights
 
@@ -65,10 +67,12 @@ class Unbalanced:
         square = (body**2 @ weights).sum(axis=1)
         inside = volumes * by_shear / (1 + drag * by_shear / np.where(square, square, 1))
 
-        missed, rule = np.zeros(len(volumes)), space.element.facet_weights
+        missed = np.zeros(len(volumes))
+        rule = space.element.facet_weights
         for patch, residual in self.surface:
             values = on_sides(s, residual, patch.sides, space.element.facet_points)
-            cells, areas = patch.sides[:, 0], space.areas[*patch.sides.T]
+            cells = patch.sides[:, 0]
+            areas = space.areas[*patch.sides.T]
             np.add.at(self.net_force, cells, areas[:, None] * (rule @ values))
             np.add.at(missed, cells, areas**2 * (rule @ values**2).sum(axis=1))
         # The trace inequality of a simplex, with Cauchy-Schwarz over its facets.
@@ -95,7 +99,7 @@ def _lifts(cell: basix.CellType, degree: int) -> NDArray:
     points, weights = basix.make_quadrature(cell, 2 * degree + 2)
     values, *derivatives = element.tabulate(1, points)[:, :, element.entity_dofs[-1][0]]
     lower, higher = (_orthonormal(cell, n, points) * weights for n in (degree, degree + 1))
-    divergences = lower @ sum(slope[..., i] for i, slope in enumerate(derivatives))
+    divergences = lower @ sum(table[..., i] for i, table in enumerate(derivatives))
     modes = np.einsum("mq,qfa->amf", higher, values)
     orthonormal, factor = np.linalg.qr(modes.reshape(len(modes) * len(higher), values.shape[1]))
     amounts = np.linalg.pinv(divergences[1:] @ np.linalg.inv(factor))

@@ -1,7 +1,7 @@
-"""The split element on a mesh, with the product of viscosity |G|^2 + u . drag u.
+"""The Scott-Vogelius space on a mesh, with the product of viscosity |G|^2 + u . drag u.
 
 Velocities are held cell by cell, as arrays shaped (owned cells, d, nodes). With J a cell's
-Jacobian, v = J v_ref keeps the divergence, and so carries the element to every cell.
+Jacobian, the Piola map v = J v_ref keeps the divergence, and so serves every cell.
 """
 
 from typing import NamedTuple
@@ -10,11 +10,11 @@ import numpy as np
 from dolfinx import fem
 from numpy.typing import NDArray
 
+from mixedflows.discrete.scheme import Scheme
 from mixedflows.domain import geometry
 from mixedflows.fem import forms, spaces
-from mixedflows.guaranteed.nodes import Nodes
-from mixedflows.guaranteed.viscous.element import Blocks, Modes, split_element
-from mixedflows.schemes.base import Scheme
+from mixedflows.guaranteed.nodes import NodeSums
+from mixedflows.guaranteed.viscous.element import GramBlocks, Modes, scott_vogelius
 
 
 class Pair(NamedTuple):
@@ -32,7 +32,7 @@ class Pair(NamedTuple):
         return Pair(self.gradient - other.gradient, self.value - other.value)
 
 
-class SplitSpace:
+class ScottVogeliusSpace:
     """The space on a scheme's mesh.
 
     Args:
@@ -49,18 +49,22 @@ class SplitSpace:
     """
 
     def __init__(self, s: Scheme, viscosity: NDArray, drag: NDArray) -> None:
-        self.mesh, self.dim, self.viscosity, self.drag = s.mesh, s.dim, viscosity, drag
-        self.element = element = split_element(s.dim, s.degree)
+        self.mesh = s.mesh
+        self.dim = s.dim
+        self.viscosity = viscosity
+        self.drag = drag
+        self.element = element = scott_vogelius(s.dim, s.degree)
         self.corners = geometry.corners(s.mesh, s.dim, slice(len(viscosity)))
         self.volumes = geometry.volumes(self.corners)
         self.jacobian = (self.corners[:, 1:] - self.corners[:, :1]).mT.copy()
         self.inverse = np.linalg.inv(self.jacobian)
+        # The gradients of the barycentric coordinates, whose lengths are one over the heights.
         inward = np.concatenate([-self.inverse.sum(axis=1, keepdims=True), self.inverse], axis=1)
-        steepness = np.linalg.norm(inward, axis=2)
-        self.areas = s.dim * self.volumes[:, None] * steepness
-        self.normals = -inward / steepness[..., None]
+        inverse_heights = np.linalg.norm(inward, axis=2)
+        self.areas = s.dim * self.volumes[:, None] * inverse_heights
+        self.normals = -inward / inverse_heights[..., None]
         dofmap = spaces.function_space(s.mesh, ("Lagrange", element.degree)).dofmap
-        self.nodes = Nodes(dofmap.index_map, dofmap.list[: len(viscosity), : element.outer])
+        self.nodes = NodeSums(dofmap.index_map, dofmap.list[: len(viscosity), : element.outer])
 
         self._metric = _scaled(viscosity * self.volumes, self.inverse @ self.inverse.mT)
         self._mass = _scaled(self.volumes, drag)
@@ -91,8 +95,8 @@ class SplitSpace:
 
     def pair(self, velocity: NDArray, modes: Modes | None = None) -> Pair:
         """Return a velocity with its own gradient. By default it is one of this space."""
-        values, slopes = modes or self.element.modes
-        gradient = self.inverse.mT[:, None] @ np.tensordot(velocity, slopes, (2, 2))
+        values, derivatives = modes or self.element.modes
+        gradient = self.inverse.mT[:, None] @ np.tensordot(velocity, derivatives, (2, 2))
         return Pair(gradient, np.tensordot(velocity, values, (2, 1)))
 
     def pair_of(self, velocity: fem.Function, gradient: fem.Function | None = None) -> Pair:
@@ -100,7 +104,7 @@ class SplitSpace:
         if gradient is None:
             return self.pair(*self._coefficients(velocity))
         (u, modes), (g, tensor_modes) = map(self._coefficients, (velocity, gradient))
-        g = np.tensordot(g, tensor_modes.values[: modes.slopes.shape[1]], (2, 1))
+        g = np.tensordot(g, tensor_modes.values[: modes.derivatives.shape[1]], (2, 1))
         g = g.reshape(len(g), self.dim, self.dim, g.shape[2])
         return Pair(g, np.tensordot(u, modes.values, (2, 1)))
 
@@ -116,19 +120,19 @@ class SplitSpace:
 
     def load(self, pair: Pair) -> NDArray:
         """Return the product of a pair with each basis function of each cell."""
-        values, slopes = self.element.modes
+        values, derivatives = self.element.modes
         pulled = _scaled(self.viscosity * self.volumes, self.inverse)[:, None] @ pair.gradient
-        return np.tensordot(pulled, slopes) + self._mass @ np.tensordot(pair.value, values, 1)
+        return np.tensordot(pulled, derivatives) + self._mass @ np.tensordot(pair.value, values, 1)
 
     def stiffness(self) -> NDArray:
         """Return each cell's matrix of the viscous term, which is that of every component."""
         return np.tensordot(self._metric, self.element.stiffness)
 
     def drag_load(self, velocity: NDArray) -> NDArray:
-        """Return the drag's share of `load` for a velocity of this space."""
+        """Return the drag's term of `load` for a velocity of this space."""
         return self._mass @ np.tensordot(velocity, self.element.mass, 1)
 
-    def products(self, blocks: Blocks) -> NDArray:
+    def products(self, blocks: GramBlocks) -> NDArray:
         """Carry reference fields to each cell; return (cells, groups, fields, fields)."""
         lengths = self.jacobian.mT @ self.jacobian
         viscous = np.tensordot(np.einsum("cij,cab->cijab", lengths, self._metric), blocks[0], 4)

@@ -5,17 +5,24 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import ufl
 from dolfinx import fem
-from dolfinx.mesh import Mesh, create_submesh
+from dolfinx.mesh import create_submesh
 from numpy.typing import NDArray
 from ufl import dot
 
 from mixedflows.domain import geometry, mapping
 from mixedflows.fem import forms
+from mixedflows.fem.coordinates import Coordinates, unweighted
+from mixedflows.fem.facet_mass import FacetMass, normal_dofs
 from mixedflows.fem.forms import Expr
 
 
 class Facets:
     """The space of tangential vectors on all local facets, with d - 1 components in each's frame.
+
+    Args:
+        coordinates: Those of the mesh.
+        degree: k.
+        on_axis: Flags the local facets that lie on an axis of revolution.
 
     Attributes:
         space: Those components, in a basis that is orthonormal on the reference facet.
@@ -23,15 +30,21 @@ class Facets:
         ds: The measure of all sides of all owned cells, each with its own outward normal.
     """
 
-    def __init__(self, mesh: Mesh, degree: int) -> None:
+    def __init__(self, coordinates: Coordinates, degree: int, on_axis: NDArray[np.bool_]) -> None:
+        mesh = coordinates.mesh
         d = mesh.topology.dim
         numbers = np.arange(geometry.local(mesh, d - 1), dtype=np.int32)
         surface, self.entity_map, *_ = create_submesh(mesh, d - 1, numbers)
-        self.mesh, self._n = mesh, ufl.FacetNormal(mesh)
+        self.mesh = mesh
+        self.coordinates = coordinates
+        self._on_axis = on_axis
+        self._masses: list[FacetMass] = []
+        self._n = ufl.FacetNormal(mesh)
         self.space = forms.dg_space(surface, degree, (d - 1,), modal=True)
         self._position = self.entity_map.sub_topology_to_topology(numbers, True)
+        # Every pair of an owned cell and one of its d + 1 facets, as rows.
         sides = np.indices((geometry.owned(mesh, d), d + 1), dtype=np.int32).reshape(2, -1).T
-        self.ds = forms.on_sides(mesh, 0, np.ascontiguousarray(sides))
+        self.ds = coordinates.on_sides(np.ascontiguousarray(sides), 0)
 
         # A frame made from the normal would change sign between a facet's two cells.
         corners = surface.geometry.x[surface.geometry.dofmaps[0][:, :d], :d]
@@ -47,7 +60,8 @@ class Facets:
 
     def dofs(self, facets: NDArray) -> NDArray:
         """Return the local dofs on some facets, with each component counted."""
-        nodes, size = self.space.dofmap.list[self._position[facets]], self.space.dofmap.bs
+        nodes = self.space.dofmap.list[self._position[facets]]
+        size = self.space.dofmap.bs
         return (size * nodes[..., None] + np.arange(size)).ravel()
 
     def project(
@@ -60,7 +74,8 @@ class Facets:
 
         Args:
             normal_space: The Raviart-Thomas space that takes the normal components.
-            values: The vectors and their measures. A facet that is listed twice gets the sum.
+            values: The vectors and their measures. A facet that is listed twice gets the sum, or
+                round an axis the mean.
 
         Returns:
             The normal and the tangential part.
@@ -72,20 +87,54 @@ class Facets:
     def loads(
         self, normal_space: fem.FunctionSpace, form: Callable[[Expr, Expr], ufl.Form]
     ) -> tuple[fem.Function, fem.Function]:
-        """Assemble a form in the tests of both velocities, as the coefficients of two functions."""
+        """Assemble a form in the tests of both velocities, as the coefficients of two functions.
+
+        Round an axis the bases are not orthonormal, and their mass matrices are inverted.
+        """
         tests = ufl.TestFunctions(ufl.MixedFunctionSpace(normal_space, self.space))
-        normal, tangential = fem.Function(normal_space), fem.Function(self.space)
+        normal = fem.Function(normal_space)
+        tangential = fem.Function(self.space)
         normal.x.array[:], tangential.x.array[:] = forms.assemble_blocks(
             self.mesh, form(*tests), [self.entity_map]
         )
+        if self.coordinates.revolved:
+            self._masses = self._masses or self._weighted_masses(normal_space)
+            for function, mass in zip((normal, tangential), self._masses, strict=True):
+                function.x.array[:] = mass.solve(function.x.array)
         return normal, tangential
+
+    def _weighted_masses(self, normal_space: fem.FunctionSpace) -> list[FacetMass]:
+        """Return the matrices that the weights of `dual` make the identity in the plane."""
+        facets = np.flatnonzero(~self._on_axis)
+        order = self.space.ufl_element().degree + 1
+        ds = self.ds(degree=2 * order + forms.for_curvature(self.mesh))
+        scale = forms.side_scale(self.mesh)
+
+        def mass(space: fem.FunctionSpace, dofs: NDArray, density: Callable) -> FacetMass:
+            v = ufl.TestFunction(space)
+
+            def product(w: fem.Function) -> NDArray:
+                return forms.assemble(self.mesh, [density(w, v) * ds], [self.entity_map])[0]
+
+            return FacetMass(space, dofs, product)
+
+        return [
+            mass(
+                normal_space,
+                normal_dofs(normal_space, facets),
+                lambda w, v: scale * dot(w, self._n) * dot(v, self._n),
+            ),
+            mass(self.space, self.dofs(facets).reshape(-1, order), lambda w, v: dot(w, v) / scale),
+        ]
 
     def projection(self, g: Expr, v: Expr, w: Expr) -> ufl.Form:
         """Return both loads of that projection on all sides, for a vector of degree one."""
-        return dot(g, self.dual(v, w)) * self.ds(degree=self.space.ufl_element().degree + 1)
+        ds = unweighted(self.ds)(degree=self.space.ufl_element().degree + 1)
+        return dot(g, self.dual(v, w)) * ds
 
     def dual(self, v: Expr, w: Expr) -> Expr:
         """Return the density on a side whose moments are the coefficients of v.n and of w."""
-        frame, scale = self._frame, forms.side_scale(self.mesh)
+        frame = self._frame
+        scale = forms.side_scale(self.mesh)
         inverse = frame * ufl.inv(frame.T * frame) if self._curved else frame
         return scale * dot(v, self._n) * self._n + dot(inverse, w) / scale

@@ -5,11 +5,12 @@ and Schöberl (2016). Below, < , > runs over all sides of all cells, a subscript
 tangential part, and j = û - u_t is the slip between a cell and its facet.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import combinations
 
 import ufl
-from ufl import div, dot, grad, inner
+from ufl import dot, grad, inner
 
 from mixedflows.fem import forms
 from mixedflows.fem.forms import Expr, tangential
@@ -51,26 +52,33 @@ class Terms:
         facets: The facet space, with its mesh.
         laws: The model's.
         degree: k.
+        dx: Returns the measure of the cells, for a polynomial of some degree times data.
     """
 
-    def __init__(self, facets: Facets, laws: Laws, degree: int) -> None:
-        self.laws, self.k, self.mesh, self._ds = laws, degree, facets.mesh, facets.ds
-        self.n, self.dim = ufl.FacetNormal(self.mesh), self.mesh.topology.dim
+    def __init__(
+        self, facets: Facets, laws: Laws, degree: int, dx: Callable[..., ufl.Measure]
+    ) -> None:
+        self.laws = laws
+        self.k = degree
+        self.mesh = facets.mesh
+        self.coordinates = facets.coordinates
+        self.n = ufl.FacetNormal(self.mesh)
+        self.dim = self.mesh.topology.dim
+        self.dx = dx
+        self._ds = facets.ds
         self._for_curvature = forms.for_curvature(self.mesh)
 
-    def dx(self, degree: int, *data: Expr) -> ufl.Measure:
-        """Return the measure of the cells, for a polynomial of some degree times data."""
-        degree = forms.quadrature(degree + self._for_curvature, *data)
-        return ufl.dx(domain=self.mesh, degree=degree)
-
     def ds(self, degree: int, *data: Expr) -> ufl.Measure:
-        """Return that of all their sides."""
+        """Return the measure of all sides of all cells, likewise."""
         return self._ds(degree=forms.quadrature(degree + self._for_curvature, *data))
 
     def weak_gradient(self, tau: Expr, v: Velocities) -> ufl.Form:
         """b(tau; v) = -(div tau, v) + <tau n, v̂ + (v.n) n>."""
-        on_sides = dot(dot(tau, self.n), v.trace) * self.ds(2 * self.k)
-        return on_sides - dot(div(tau), v.cell) * self.dx(2 * self.k) if self.k else on_sides
+        coordinates = self.coordinates
+        on_sides = dot(dot(coordinates.in_plane(tau), self.n), v.trace) * self.ds(2 * self.k)
+        if self.k == 0 and not coordinates.revolved:
+            return on_sides
+        return on_sides - dot(coordinates.div(tau), v.cell) * self.dx(2 * self.k)
 
     def law(self, gradient: Expr, frozen: Expr, test: Expr) -> ufl.Form:
         """(S(G), H), with the viscosity taken at a gradient that Picard steps freeze.
@@ -79,22 +87,37 @@ class Terms:
         viscosity l^2 (curl G, curl H), which is consistent since a gradient has no curl.
         """
         integrand = inner(self.laws.strain(gradient), test)
-        if self.laws.symmetric:
-            length = KORN_LENGTH / (self.k + 1) * forms.cell_diameter(self.mesh)
-            integrand += length**2 * inner(_curl(gradient), _curl(test))
+        if korn := self.korn(gradient, test):
+            integrand += inner(*korn)
+        return self.laws.staged_viscosity(frozen) * integrand * self.law_measure
+
+    def korn(self, gradient: Expr, test: Expr) -> tuple[Expr, Expr] | None:
+        """Return the two factors of the Korn term, l curl G and l curl H, if there is one."""
+        if not self.laws.symmetric:
+            return None
+        length = KORN_LENGTH / (self.k + 1) * forms.cell_diameter(self.mesh)
+        in_plane = self.coordinates.in_plane
+        return length * _curl(in_plane(gradient)), length * _curl(in_plane(test))
+
+    @property
+    def law_measure(self) -> ufl.Measure:
+        """That of `law`."""
         degree = 2 * self.k + (0 if self.laws.rheology is None else 2)
-        return self.laws.staged_viscosity(frozen) * integrand * self.dx(degree, self.laws.at_rest)
+        return self.dx(degree, self.laws.zero_shear_viscosity)
 
     def drag(self, u: Velocities, frozen: Expr, v: Velocities) -> ufl.Form:
         """(R(u), v) + <beta j, v̂ - v_t>, with a viscosity taken at a frozen velocity."""
-        laws, k, form = self.laws, self.k, ufl.Form([])
+        laws = self.laws
+        k = self.k
+        form = ufl.Form([])
         if laws.darcy is not None:
-            alpha, data = laws.darcy(frozen), laws.drag_data
+            alpha = laws.darcy(frozen)
+            data = laws.drag_data
             form += dot(alpha * u.cell, v.cell) * self.dx(2 * k + 2, *data)
             beta = self.layer_friction(laws.pore_viscosity(frozen), alpha)
             form += beta * dot(u.slip, v.slip) * self.ds(2 * k + 2, *data)
         if laws.forchheimer is not None:
-            inertial = laws.share * laws.forchheimer(u.cell) * dot(u.cell, v.cell)
+            inertial = laws.continuation * laws.forchheimer(u.cell) * dot(u.cell, v.cell)
             form += inertial * self.dx(3 * k + 3, *laws.drag_data)
         return form
 
@@ -119,7 +142,8 @@ class Terms:
         """Density times ((grad u) w, v) + <j, (w.n)+ v̂ - (w.n)- v>, for the wind w."""
         if self.laws.density is None:
             return ufl.Form([])
-        density, degree = self.laws.share * self.laws.density, max(3 * self.k + 1, 2 * self.k + 2)
+        density = self.laws.continuation * self.laws.density
+        degree = max(3 * self.k + 1, 2 * self.k + 2)
         upwind = self.outflow(wind) * v.facet - self.outflow(-wind) * v.cell
         in_cells = density * dot(dot(grad(u.cell), wind), v.cell) * self.dx(degree)
         return in_cells + density * dot(u.slip, upwind) * self.ds(degree)
@@ -132,6 +156,8 @@ class Terms:
 
 def _curl(tensor: Expr) -> Expr:
     """Return the curls of a tensor's rows, in 2D and 3D alike."""
-    slopes, d = grad(tensor), tensor.ufl_shape[0]
+    gradient = grad(tensor)
+    d = tensor.ufl_shape[0]
     pairs = list(combinations(range(d), 2))
-    return ufl.as_tensor([[slopes[r, i, j] - slopes[r, j, i] for i, j in pairs] for r in range(d)])
+    curls = [[gradient[row, i, j] - gradient[row, j, i] for i, j in pairs] for row in range(d)]
+    return ufl.as_tensor(curls)

@@ -1,6 +1,6 @@
-"""What the models share whose unknowns are a pseudostress sigma and a velocity u.
+"""The pseudostress-velocity mixed method, after Cai, Tong, Vassilevski and Wang (2010).
 
-With G the velocity gradient that sigma stands for, and R(u) the drag, they all solve
+With G the velocity gradient that the pseudostress sigma stands for, and R(u) the drag, it solves
 
     (G, tau) + (u, div tau) - <tau n, phi>_N = <tau n, g>_D
     (div sigma - R(u), v) = -(f, v)
@@ -21,17 +21,18 @@ from dolfinx.mesh import create_submesh
 from numpy.typing import NDArray
 from ufl import div, dot, inner, tr
 
-from mixedflows.conditions import Patch, Pressure, Slip, Velocity
+from mixedflows.conditions import VELOCITY, slips
+from mixedflows.data.patches import Patch, on_curved_part
+from mixedflows.discrete import reconstruction
+from mixedflows.discrete.scheme import size
 from mixedflows.domain.domain import Domain
 from mixedflows.fem import forms, spaces
 from mixedflows.fem.forms import Expr, tangential
 from mixedflows.models.viscous import ViscousModel
-from mixedflows.schemes.base import size
 from mixedflows.schemes.pseudostress.stress import StressScheme
-from mixedflows.schemes.viscous import OPEN
 from mixedflows.solvers.problem import Options, Problem, Statistics
 
-ADVICE = (
+NO_UPWINDING_ADVICE = (
     'use method="hdg", which is upwinded. This scheme is not, so it needs a finer mesh or a higher '
     "degree. At a high Reynolds number there may also be no steady flow"
 )
@@ -46,7 +47,7 @@ class Pseudostress[M: ViscousModel](StressScheme[M]):
         phi: The velocity on the Neumann boundary, or None if there is none.
     """
 
-    advice = ADVICE
+    advice = NO_UPWINDING_ADVICE
 
     def __init__(self, model: M, domain: Domain, degree: int, method: str | None) -> None:
         super().__init__(model, domain, degree, method)
@@ -54,13 +55,34 @@ class Pseudostress[M: ViscousModel](StressScheme[M]):
         self.rows = [spaces.function(space.clone(), name=f"sigma{i}") for i in range(self.dim)]
         self.sigma = ufl.as_tensor(self.rows)
         self.phi: fem.Function | None = None
-        if neumann := self.on(*OPEN, Slip):
+        if neumann := [patch for patch in self.patches if not patch.is_dirichlet]:
             facets = np.sort(np.concatenate([patch.facets for patch in neumann]))
             surface, entity_map, *_ = create_submesh(self.mesh, self.dim - 1, facets)
             self.entity_maps.append(entity_map)
             space = forms.dg_space(surface, degree, (self.dim,))
             self.phi = fem.Function(space, name="boundary_velocity")
         self.set_unknowns(*self.rows, self.u)
+
+    @classmethod
+    @override
+    def _why_not_curved(cls, model: M, domain: Domain, degree: int) -> str | None:
+        if domain.dim == 3 and degree == 1:
+            return (
+                "on curved tetrahedra a pseudostress of degree 1 cannot hold a constant pressure; "
+                'use degree 2, or method="hdg"'
+            )
+        if on_curved_part(domain, model.boundary, slips):
+            return (
+                "Slip on a curved wall needs the wall's curvature, which the cells of a "
+                'pseudostress scheme are of too low an order to give; use method="hdg"'
+            )
+        return None
+
+    @classmethod
+    @override
+    def _geometry_order(cls, model: M, domain: Domain, degree: int) -> int:
+        # sigma = I must stay in the space, and its pull-back has degree (d - 1) (order - 1).
+        return degree // (domain.dim - 1) + 1
 
     def set_unknowns(self, *in_cells: fem.Function) -> None:
         """List the unknowns, with phi after those of the cells."""
@@ -70,7 +92,7 @@ class Pseudostress[M: ViscousModel](StressScheme[M]):
     @override
     def velocity_gradient(self) -> Expr:
         viscous = ufl.dev(self.sigma + self.laws.momentum_flux(self.u))
-        return viscous / self.laws.at_rest + self.dilation * self.identity
+        return viscous / self.laws.zero_shear_viscosity + self.dilation * self.identity
 
     @property
     def weak_gradient(self) -> Expr:
@@ -92,7 +114,7 @@ class Pseudostress[M: ViscousModel](StressScheme[M]):
 
     def gradient_term(self, tau: Expr) -> ufl.Form:
         """(G, tau)."""
-        dx = self.dx(self.field_degree + self.degree + 1, self.laws.at_rest)
+        dx = self.dx(self.field_degree + self.degree + 1, self.laws.zero_shear_viscosity)
         return inner(self.velocity_gradient, tau) * dx
 
     def drag_term(self, v: Expr) -> ufl.Form:
@@ -116,17 +138,21 @@ class Pseudostress[M: ViscousModel](StressScheme[M]):
 
     def boundary_terms(self, patch: Patch, tau: Expr, psi: Expr) -> tuple[ufl.Form, ufl.Form]:
         """Return the operator and the load that one condition adds."""
-        ds, n, phi = patch.ds(degree=self.fine), self.n, self.boundary_velocity
-        if isinstance(patch.condition, Velocity):
+        ds = patch.ds(degree=self.fine)
+        n = self.n
+        phi = self.boundary_velocity
+        if patch.is_dirichlet:
             return ufl.Form([]), inner(dot(tau, n), patch.value) * ds
         trace = phi
-        if isinstance(patch.condition, Slip):
+        if patch.normal is VELOCITY:
             trace = tangential(phi, n)
-        elif isinstance(patch.condition, Pressure):
+        elif patch.tangential is VELOCITY:
             trace = dot(phi, n) * n
         imposed = self.boundary_residual(patch, trace)
         if trace is not phi:  # Any weight of the right units makes the rest of phi zero.
-            imposed += self.laws.at_rest / forms.cell_diameter(self.mesh) * (phi - trace)
+            imposed += (
+                self.laws.zero_shear_viscosity / forms.cell_diameter(self.mesh) * (phi - trace)
+            )
         operator = -(inner(dot(tau, n), trace) + inner(imposed, psi)) * ds
         return operator, -inner(self.given_traction(patch), psi) * ds
 
@@ -144,7 +170,7 @@ class Pseudostress[M: ViscousModel](StressScheme[M]):
             nullspace=self.pressure_mode if self.closed else {},
             cell_mode=self.pressure_mode,
             mode_weight=tr(tau) / viscosity * self.dx(self.degree + 1),
-            continuation=self.laws.share,
+            continuation=self.laws.continuation,
             momentum=None if self.laws.density is None else self.laws.density * self.u,
             advice=self.advice,
             entity_maps=self.entity_maps,
@@ -159,6 +185,13 @@ class Pseudostress[M: ViscousModel](StressScheme[M]):
             for unknown, mode in self.pressure_mode.items():
                 unknown.x.array[:] += level * mode
         return statistics
+
+    @override
+    def _outflow(self, sides: NDArray) -> ufl.Form:
+        """Take the trace from (G, tau) + (u, div tau) = <tau n, trace>, with tau n = n there."""
+        cells, *rows = reconstruction.normal_lifts(self, sides, list(self.n))
+        tau = ufl.as_tensor(rows)
+        return (inner(self.weak_gradient, tau) + dot(self.u, div(tau))) * cells
 
     @cached_property
     def pressure_mode(self) -> dict[fem.Function, NDArray]:

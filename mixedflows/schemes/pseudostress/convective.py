@@ -4,11 +4,11 @@ from typing import override
 
 from ufl import div, grad, skew
 
+from mixedflows.discrete.scheme import Scheme
 from mixedflows.fem.forms import square
 from mixedflows.models.base import Exact
 from mixedflows.models.brinkman_forchheimer import BrinkmanForchheimer
 from mixedflows.models.registry import scheme
-from mixedflows.schemes.base import Scheme
 from mixedflows.schemes.pseudostress.base import Pseudostress
 
 
@@ -32,7 +32,8 @@ class ConvectiveScheme(Pseudostress[BrinkmanForchheimer]):
     @override
     def errors(self, exact: Exact) -> dict[str, float]:
         u, p, sigma = self.exact_fields(exact)
-        gradient, stress = grad(u), self.laws.at_rest * (grad(u) + grad(u).T) - p * self.identity
+        gradient = grad(u)
+        stress = self.laws.zero_shear_viscosity * (grad(u) + grad(u).T) - p * self.identity
         dx = self.dx(max(self.fine, 8))
         found = self.norms(
             velocity=square(u - self.u) ** 2 * dx,

@@ -1,4 +1,4 @@
-"""The velocity gradient t as an unknown, for a viscosity mu that depends on it."""
+"""The twofold saddle point form: the velocity gradient t is an unknown, for a viscosity mu(|t|)."""
 
 from typing import override
 
@@ -7,25 +7,25 @@ from dolfinx import fem
 from ufl import dev, div, grad
 
 from mixedflows.data.values import Range, check
+from mixedflows.discrete.scheme import Scheme
 from mixedflows.domain.domain import Domain
 from mixedflows.fem import forms
 from mixedflows.fem.evaluation import transfer
 from mixedflows.fem.forms import Expr, square, trace_free
 from mixedflows.models.base import Exact
 from mixedflows.models.nonlinear_brinkman import NonlinearBrinkman
-from mixedflows.schemes.base import Scheme
 from mixedflows.schemes.pseudostress.stress import StressScheme
 
-ADVICE = "check that the stress, viscosity(s) * s, grows with s = |grad u|"
+MONOTONICITY_ADVICE = "check that the stress, viscosity(s) * s, grows with s = |grad u|"
 
 
 class GradientScheme(StressScheme[NonlinearBrinkman]):
-    """What the schemes of Munar and Sequeira share, on simplices and on polygons.
+    """The base of Munar and Sequeira's schemes, on simplices and on polygons.
 
     Attributes:
         t: The entries of the velocity gradient, in discontinuous P_k: row by row, but for the last.
         alpha: The coefficient of the drag.
-        at_rest: The viscosity mu(0).
+        zero_shear_viscosity: The viscosity mu(0).
     """
 
     def __init__(
@@ -34,7 +34,8 @@ class GradientScheme(StressScheme[NonlinearBrinkman]):
         super().__init__(model, domain, degree, method)
         space = forms.dg_space(self.mesh, degree, (self.dim**2 - 1,))
         self.t = fem.Function(space, name="gradient")
-        self.alpha, self.at_rest = self.laws.resistance(self.u), float(self.laws.at_rest)
+        self.alpha = self.laws.resistance(self.u)
+        self.zero_shear_viscosity = float(self.laws.zero_shear_viscosity)
         if method == "augmented":  # It divides by the drag.
             name = f"with method={method!r}, drag"
             check(name, model.drag, Range.POSITIVE)
@@ -72,12 +73,13 @@ class GradientScheme(StressScheme[NonlinearBrinkman]):
     @override
     def errors(self, exact: Exact) -> dict[str, float]:
         u, p, sigma = self.exact_fields(exact)
-        dx, missed = self.dx(2 * self.degree + 8), sigma - self.pseudostress
+        dx = self.dx(2 * self.degree + 8)
+        error = sigma - self.pseudostress
         found = self.norms(
             velocity=square(u - self.u) * dx,
             pressure=square(p - self.pressure) * dx,
             velocity_gradient=square(grad(u) - self.velocity_gradient) * dx,
-            pseudostress=(square(missed) + square(div(missed))) * dx,
+            pseudostress=(square(error) + square(div(error))) * dx,
             energy=self.energy_squared(grad(u) - self.velocity_gradient, u - self.u),
         )
         unknowns = "velocity", "velocity_gradient", "pseudostress"

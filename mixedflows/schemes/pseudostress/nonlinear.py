@@ -1,6 +1,6 @@
-"""Brinkman flow of a fluid whose viscosity mu depends on the velocity gradient t.
+"""The pseudostress method for quasi-Newtonian Brinkman flow, after Munar and Sequeira.
 
-To the equations of `pseudostress` it adds t as an unknown, free of trace and in discontinuous P_k:
+To the equations of `base` it adds the velocity gradient t, trace-free and in discontinuous P_k:
 
     (sigma - mu(|t|) t, s) = 0
 """
@@ -18,7 +18,7 @@ from mixedflows.fem.forms import Expr, trace_free
 from mixedflows.models.nonlinear_brinkman import NonlinearBrinkman
 from mixedflows.models.registry import scheme
 from mixedflows.schemes.pseudostress.base import Pseudostress
-from mixedflows.schemes.pseudostress.gradient import ADVICE, GradientScheme
+from mixedflows.schemes.pseudostress.gradient import MONOTONICITY_ADVICE, GradientScheme
 from mixedflows.solvers.driver import Solver
 from mixedflows.solvers.problem import Options, Problem, Statistics
 
@@ -30,7 +30,7 @@ AUGMENTATION = 1.2
 class NonlinearScheme(GradientScheme, Pseudostress[NonlinearBrinkman]):
     """The scheme in t, sigma and u. Its Jacobian is symmetric."""
 
-    advice = ADVICE
+    advice = MONOTONICITY_ADVICE
 
     def __init__(
         self, model: NonlinearBrinkman, domain: Domain, degree: int, method: str | None
@@ -68,12 +68,16 @@ class Augmented(NonlinearScheme):
     ) -> None:
         super().__init__(model, domain, degree, method)
         self.set_unknowns(self.t, *self.rows)
-        self.kappa = forms.constant(self.mesh, AUGMENTATION / self.at_rest)
+        self.kappa = forms.constant(self.mesh, AUGMENTATION / self.zero_shear_viscosity)
 
     @property
     @override
     def weak_gradient(self) -> Expr:
         return self.velocity_gradient + self.kappa * self.law_residual(self.sigma)
+
+    @override
+    def _in_unknowns(self, form: ufl.Form) -> ufl.Form:
+        return ufl.replace(form, {self.u: (self.force + div(self.sigma)) / self.alpha})
 
     def over_drag(self, value: Expr, v: Expr) -> ufl.Form:
         """(value / alpha, v)."""

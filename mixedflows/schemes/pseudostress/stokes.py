@@ -67,8 +67,12 @@ class ThreeField(StokesScheme):
         They take kappa = mu, for mu = viscosity / 2 = 1. The weight 1 / mu is the same there,
         and has the units of the other terms.
         """
-        weighted = 2 / self.laws.at_rest * self.mismatch
-        return weighted * (q + tr(tau) / self.dim) * self.dx(2 * self.degree + 2, self.laws.at_rest)
+        weighted = 2 / self.laws.zero_shear_viscosity * self.mismatch
+        return (
+            weighted
+            * (q + tr(tau) / self.dim)
+            * self.dx(2 * self.degree + 2, self.laws.zero_shear_viscosity)
+        )
 
     @override
     def cell_terms(self, test: Mapping[fem.Function, Expr], tau: Expr) -> tuple[ufl.Form, ufl.Form]:
@@ -80,7 +84,7 @@ class ThreeField(StokesScheme):
     def weak_gradient(self) -> Expr:
         return (
             self.velocity_gradient
-            + 2 / self.laws.at_rest * self.mismatch * self.identity / self.dim
+            + 2 / self.laws.zero_shear_viscosity * self.mismatch * self.identity / self.dim
         )
 
     @cached_property

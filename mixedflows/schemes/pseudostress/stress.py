@@ -9,16 +9,17 @@ import ufl
 from dolfinx import fem
 from ufl import dot, tr
 
-from mixedflows.conditions import Patch, Pressure, PseudoTraction, Slip, Velocity
+from mixedflows.conditions import VELOCITY
+from mixedflows.data.patches import Patch
 from mixedflows.data.values import is_zero
+from mixedflows.discrete import pieces, reconstruction
+from mixedflows.discrete.viscous import ViscousScheme
 from mixedflows.domain import geometry
 from mixedflows.domain.domain import Domain
 from mixedflows.fem import forms, jit, spaces
 from mixedflows.fem.forms import Expr, tangential
 from mixedflows.models.viscous import ViscousModel
-from mixedflows.parallel import total
-from mixedflows.schemes import pieces, reconstruction
-from mixedflows.schemes.viscous import OPEN, ViscousScheme
+from mixedflows.runtime.parallel import total
 
 LOST_DRAG = 30
 """The value of h^2 / K from which degree 0 loses more than a few percent of the drag."""
@@ -42,6 +43,9 @@ class StressScheme[M: ViscousModel](ViscousScheme[M]):
     """
 
     sigma: Expr
+
+    _curved_by_default = False
+    _damps_backflow = False
 
     def __init__(self, model: M, domain: Domain, degree: int, method: str | None) -> None:
         super().__init__(model, domain, degree, method)
@@ -68,7 +72,7 @@ class StressScheme[M: ViscousModel](ViscousScheme[M]):
     def prepare(self) -> None:
         """Refuse a problem with many solutions, and make a closed one solvable."""
         kinds = 'an Outlet or a Pressure, unless method="hdg" gives it a level of its own,'
-        pieces.require_in_every_piece(self.domain, self.on(*OPEN), kinds)
+        pieces.require_in_every_piece(self.domain, self._open_patches, kinds)
         self.require_held()
         if self.closed:
             [net] = self.net_fluxes(np.array([True]))
@@ -76,19 +80,20 @@ class StressScheme[M: ViscousModel](ViscousScheme[M]):
 
     def boundary_residual(self, patch: Patch, trace: Expr) -> Expr:
         """Return what a Neumann condition sets equal to its datum, given the velocity there."""
-        traction, n = dot(self.sigma, self.n), self.n
-        if isinstance(patch.condition, PseudoTraction):
+        traction = dot(self.sigma, self.n)
+        n = self.n
+        if patch.holds_momentum_flux:
             return traction
-        if isinstance(patch.condition, Slip):
+        if patch.normal is VELOCITY:
             return tangential(traction, n)
         traction += dot(self.laws.momentum_flux(trace), n)
-        return dot(traction, n) * n if isinstance(patch.condition, Pressure) else traction
+        return dot(traction, n) * n if patch.tangential is VELOCITY else traction
 
     @override
     def traction(self, patch: Patch) -> Expr:
         """Build on sigma n, which is in exact balance with the loads."""
-        given = isinstance(patch.condition, Velocity)
-        convected = self.laws.momentum_flux(patch.value if given else self.boundary_velocity)
+        trace = patch.value if patch.is_dirichlet else self.boundary_velocity
+        convected = self.laws.momentum_flux(trace)
         return dot(self.sigma + convected, self.n) + self.transposed_traction(patch)
 
     @override
@@ -134,17 +139,20 @@ class StressScheme[M: ViscousModel](ViscousScheme[M]):
     def _swamped(self) -> bool:
         """Tell whether the pressure that balances the force and the inertia is poorly resolved.
 
-        A gradient among the loads should move nothing. Its share beyond degree k - 1 does, since
-        the test functions are not in H(div). That share is in the last Legendre coefficients.
+        A gradient among the loads should move nothing. Its part beyond degree k - 1 does, since
+        the scheme is not pressure-robust. That part is in the last Legendre coefficients.
         """
         if is_zero(self.model.force) and self.laws.density is None:
             return False
-        k, (viscosity, drag), load = self.degree, self.energy_weights, self.force
+        k = self.degree
+        viscosity, drag = self.energy_weights
+        load = self.force
         if self.laws.density is not None:
             load -= self.laws.density * dot(self.velocity_gradient, self.u)
         stiffness = viscosity * ((k + 1) / forms.cell_diameter(self.mesh)) ** 2 + drag
         space = forms.dg_space(self.mesh, k, (self.dim,), modal=True)
-        v, dx = ufl.TestFunction(space), self.dx(2 * k + 2)
+        v = ufl.TestFunction(space)
+        dx = self.dx(2 * k + 2)
         z = ufl.TestFunction(self.data.cellwise)
         moments, energies = forms.assemble(
             self.mesh,
@@ -154,9 +162,9 @@ class StressScheme[M: ViscousModel](ViscousScheme[M]):
             ],
         )
         lower = math.comb(k - 1 + self.dim, self.dim)  # The dimension of P_(k-1).
-        missed = forms.by_cell(space, moments)[:, lower:]
+        unresolved = forms.by_cell(space, moments)[:, lower:]
         energy = total(self.mesh.comm, forms.by_cell(self.data.cellwise, energies))
-        if not total(self.mesh.comm, missed**2) > SWAMPED**2 * energy:
+        if not total(self.mesh.comm, unresolved**2) > SWAMPED**2 * energy:
             return False
         # The load may be no gradient. The pressure's error is less than the pressure's variation.
         variation = (self.pressure - self.mean(self.pressure)) ** 2 / viscosity

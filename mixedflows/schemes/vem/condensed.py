@@ -1,4 +1,4 @@
-"""Newton's method for the hybrid system, with all but the edges eliminated cell by cell."""
+"""Static condensation of the hybridised virtual element system onto the edges."""
 
 from collections.abc import Mapping
 from typing import override
@@ -9,13 +9,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from mixedflows.fem.dense import multiply
-from mixedflows.parallel import together
+from mixedflows.runtime.parallel import together
 from mixedflows.schemes.vem.equations import Equations
 from mixedflows.schemes.vem.system import HybridSystem
 from mixedflows.solvers.condensed import Condensation, Factorised
 from mixedflows.solvers.jacobian import scaled
 
-PENALTY = 1e-8
+MEAN_PRESSURE_PENALTY = 1e-8
 """What the preconditioner subtracts from the scaled diagonal of each cell's mean pressure."""
 
 
@@ -31,7 +31,8 @@ class EdgeCondensation(Condensation[HybridSystem]):
     reuse = 0
 
     def __init__(self, system: HybridSystem) -> None:
-        self.system, self._spaces = system, system.spaces
+        self.system = system
+        self._spaces = system.spaces
         self.assemble()
         weights = self._spaces.assemble(map(Equations.weights, system.equations, self._tangents))
         self.scale = np.where(system.fixed, 0, weights**-0.5)
@@ -53,7 +54,8 @@ class EdgeCondensation(Condensation[HybridSystem]):
 
     @override
     def condense(self) -> PETSc.Mat:
-        matrix, self._eliminations = self._edge_matrix(), []
+        matrix = self._edge_matrix()
+        self._eliminations = []
         batches = self.system.equations, self._tangents, self._local_scale, self._spaces.edges
         with together(self.system.comm):
             for equations, tangent, scale, edges in zip(*batches, strict=True):
@@ -66,7 +68,8 @@ class EdgeCondensation(Condensation[HybridSystem]):
 
     @override
     def forward_elimination(self, residual: NDArray) -> tuple[NDArray, NDArray]:
-        spaces, r = self._spaces, scaled(residual, self.scale)
+        spaces = self._spaces
+        r = scaled(residual, self.scale)
         first = spaces.first_edge_dof
         loads = (r[:first].reshape(-1, spaces.cell_size)[cells] for cells in spaces.cells)
         x = spaces.assemble(
@@ -77,7 +80,8 @@ class EdgeCondensation(Condensation[HybridSystem]):
 
     @override
     def back_substitution(self, reduced: NDArray, loads: NDArray) -> NDArray[np.float64]:
-        spaces, x = self._spaces, loads
+        spaces = self._spaces
+        x = loads
         x[spaces.first_edge_dof :] = reduced
         inner = x[: spaces.first_edge_dof].reshape(-1, spaces.cell_size)
         for cells, local, (_, coupling) in zip(
@@ -88,12 +92,16 @@ class EdgeCondensation(Condensation[HybridSystem]):
 
     def _edge_matrix(self) -> PETSc.Mat:
         """Make room for the coupling of each edge to all edges of its one or two cells."""
-        spaces, polygons = self._spaces, self._spaces.cut.polygons
-        rows, block = spaces.size - spaces.first_edge_dof, spaces.edge_size
+        spaces = self._spaces
+        polygons = self._spaces.cut.polygons
+        rows = spaces.size - spaces.first_edge_dof
+        block = spaces.edge_size
+        # Count the neighbours of each owned edge. PETSc wants them split by rank: bound both parts.
         half_edges = polygons.leading[spaces.cut.owned[polygons.cell[polygons.leading]]]
         cells = polygons.cell[[half_edges, polygons.twin[half_edges]]]
         counts = (polygons.sizes[cells].sum(axis=0) - 1).astype(PETSc.IntType)
-        here, elsewhere = len(counts), len(polygons.leading) - len(counts)
+        here = len(counts)
+        elsewhere = len(polygons.leading) - len(counts)
         room = np.minimum(counts, here), np.minimum(counts, elsewhere)
         sizes = (rows, None), (rows, None)
         matrix = PETSc.Mat().createAIJ(
@@ -129,13 +137,15 @@ def _eliminate(equations: Equations, tangent: NDArray, scale: NDArray) -> tuple[
 
     The unknowns that are fixed, where the scale is zero, are left coupled to nothing.
     """
-    matrix, mean, n = equations.jacobian(tangent), equations.pressure.start, equations.pressure.stop
+    matrix = equations.jacobian(tangent)
+    mean = equations.pressure.start
+    n = equations.pressure.stop
     cells, fixed = np.nonzero(scale == 0)
     matrix[cells, fixed] = matrix[cells, :, fixed] = 0
     matrix[cells, fixed, fixed] = 1
     balance = scale[:, :n, None] * scale[:, None, :n]  # Pivots are chosen free of units.
     block = matrix[:, :n, :n] * balance
-    block[:, mean, mean] -= PENALTY
+    block[:, mean, mean] -= MEAN_PRESSURE_PENALTY
     inverse = np.linalg.inv(block) * balance
     coupling = inverse @ matrix[:, :n, n:]
     return inverse, coupling, matrix[:, n:, n:] - matrix[:, n:, :n] @ coupling

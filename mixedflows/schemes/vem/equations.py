@@ -37,8 +37,11 @@ class Equations:
     """
 
     def __init__(self, space: LocalSpace, viscosity: float, drag: NDArray, force: NDArray) -> None:
-        self.space, self._force, m = space, force, space.size
-        self.velocity, self.pressure = slice(2 * m), slice(2 * m, 3 * m)
+        self.space = space
+        self._force = force
+        m = space.size
+        self.velocity = slice(2 * m)
+        self.pressure = slice(2 * m, 3 * m)
         self._drag = space.mass(drag)[:, 0]
         self._least = space.area * self._drag[:, 0, 0]
         (xx, xy), (yx, yy) = space.gradient().transpose(1, 2, 0, 3, 4)
@@ -120,7 +123,8 @@ class Equations:
 
     def projection(self, x: NDArray, stress: NDArray) -> NDArray[np.float64]:
         """Return P sigma = P(mu(|t|) t) - p I."""
-        (xx, xy, yx), p = np.split(stress, 3, axis=1), x[:, self.pressure]
+        xx, xy, yx = np.split(stress, 3, axis=1)
+        p = x[:, self.pressure]
         return np.stack([xx - p, xy, yx, -xx - p], axis=1).reshape(len(x), 2, 2, -1)
 
     def divergence(self, x: NDArray) -> NDArray[np.float64]:

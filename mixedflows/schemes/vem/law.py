@@ -16,7 +16,8 @@ class ProjectedLaw:
     """
 
     def __init__(self, scheme: GradientScheme, spaces: Spaces) -> None:
-        self.spaces, self._t = spaces, scheme.t
+        self.spaces = spaces
+        self._t = scheme.t
         stress = scheme.staged_viscosity * scheme.t
         self._stress = spaces.compile(stress)
         self._tangent = spaces.compile(ufl.diff(stress, scheme.t))
@@ -38,7 +39,9 @@ class Linearized:
     """A law, replaced by its tangent at one t."""
 
     def __init__(self, law: ProjectedLaw, t: Batched) -> None:
-        self._t, self._stress, self._tangent = t, law.stress(t), law.tangent(t)
+        self._t = t
+        self._stress = law.stress(t)
+        self._tangent = law.tangent(t)
 
     def stress(self, t: Batched) -> Batched:
         """Return the stress along the tangent."""

@@ -1,4 +1,4 @@
-"""The virtual element space on a batch of polygons, as the operators that it induces.
+"""The H(div) virtual element space, after Brezzi, Falk and Marini (2014), on a batch of polygons.
 
 A row tau of the pseudostress has tau.n in P_k on each edge, div tau in P_k and rot tau in P_(k-1).
 Its dofs are interior moments and, with xi in (-1/2, 1/2) along an edge,
@@ -71,9 +71,11 @@ class LocalSpace:
     """
 
     def __init__(self, vertices: NDArray, forward: NDArray, triangles: NDArray, degree: int):
-        self.degree, self.size = degree, dimension(degree)
+        self.degree = degree
+        self.size = dimension(degree)
         origin = vertices[:, :1]
-        vertices, self._triangles = vertices - origin, triangles - origin[:, None]
+        vertices = vertices - origin
+        self._triangles = triangles - origin[:, None]
         chords = vertices[:, None] - vertices[:, :, None]
         self.diameter = np.sqrt(dot(chords, chords).max(axis=(1, 2)))
         self._set_up_cell()
@@ -81,7 +83,8 @@ class LocalSpace:
 
     def _set_up_cell(self) -> None:
         points, weights = cell_rule(self.degree)
-        x, count = self._mapped(points), len(self._triangles)
+        x = self._mapped(points)
+        count = len(self._triangles)
         areas = geometry.volumes(self._triangles.reshape(-1, 3, 2)).reshape(count, -1, 1)
         self.area = areas.sum(axis=(1, 2))
         self.weights = (2 * areas * weights).reshape(count, -1) / self.area[:, None]
@@ -93,9 +96,11 @@ class LocalSpace:
         self.values = self._coefficients[..., : self.size].mT @ monomials.mT
 
     def _set_up_edges(self, vertices: NDArray, sign: NDArray) -> None:
-        k, (count, n, _) = self.degree, vertices.shape
+        k = self.degree
+        count, n, _ = vertices.shape
         vectors = np.roll(vertices, -1, axis=1) - vertices
-        self.normals, self.frames = vectors[..., ::-1] * (1, -1), edge_frames(sign * vectors)
+        self.normals = vectors[..., ::-1] * (1, -1)
+        self.frames = edge_frames(sign * vectors)
         xi, weights = np.array(np.polynomial.legendre.leggauss(k + 2)) / 2
         x = (vertices + vectors / 2)[:, :, None] + xi[:, None] * (sign * vectors)[:, :, None]
         basis = self._basis(x.reshape(count, -1, 2))
@@ -136,15 +141,19 @@ class LocalSpace:
         So the dofs are the coefficients of lambda - u, projected orthogonally to those of all q.
         """
         traces = self.traces.reshape(len(self.area), -1, self.traces.shape[-1])
-        low, high = traces[..., : self.size], traces[..., self.size :]
+        low = traces[..., : self.size]
+        high = traces[..., self.size :]
         projector = np.eye(traces.shape[1]) - high @ np.linalg.solve(high.mT @ high, high.mT)
         return self._for_each_row(-projector @ low, projector)
 
     def _for_each_row(self, on_cell: NDArray, on_edges: NDArray) -> NDArray[np.float64]:
         """Apply an operator on one Cartesian component of u and lambda to both."""
-        (count, rows, _), n, m = on_cell.shape, self.frames.shape[1], self.size
+        count, rows, _ = on_cell.shape
+        n = self.frames.shape[1]
+        m = self.size
         result = np.zeros((count, 2, rows, 3 * m + 2 * on_edges.shape[2]))
         result[:, 0, :, :m] = result[:, 1, :, m : 2 * m] = on_cell
+        # Lambda is stored in each edge's frame: turn its two parts into Cartesian components.
         frames = np.repeat(self.frames.transpose(0, 2, 1, 3), self.degree + 1, axis=3)
         doubled = np.tile(on_edges.reshape(count, rows, n, -1), 2).reshape(count, 1, rows, -1)
         result[..., 3 * m :] = doubled * frames.reshape(count, 2, 1, -1)
@@ -175,6 +184,7 @@ class LocalSpace:
 
     def _monomials(self, x: NDArray) -> NDArray[np.float64]:
         first, second = np.moveaxis((x - self._centroid) @ self._axes, -1, 0)
+        # Pascal's triangle, row by row.
         row = [np.ones_like(first)]
         monomials = list(row)
         for _ in range(self.degree + 1):

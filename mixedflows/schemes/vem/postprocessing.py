@@ -1,4 +1,4 @@
-"""Polynomials of degree k + 1 that improve on the solution, cell by cell."""
+"""Local postprocessing to degree k + 1: Munar and Sequeira's sigma*, and Stenberg's velocity."""
 
 import numpy as np
 from numpy.typing import NDArray
@@ -18,6 +18,7 @@ def pseudostress(
     count, _, m, size = space.derivative.shape
     div = space.derivative.swapaxes(1, 2).reshape(count, m, -1)
     start = np.pad(projection, [(0, 0)] * 3 + [(0, size - m)]).reshape(count, 2, -1)
+    # The basis is orthonormal, so this is the Woodbury form of the least-squares problem.
     multiplier = np.linalg.solve(weight * np.eye(m) + div @ div.mT, divergence.mT - div @ start.mT)
     return (start + multiplier.mT @ div).reshape(count, 2, 2, size)
 
@@ -26,5 +27,5 @@ def velocity(space: LocalSpace, gradient: NDArray, u: NDArray) -> NDArray[np.flo
     """Find w in P_(k+1) with the mean of u and (grad w, grad v) = (t, grad v) for all v."""
     count, _, m, _ = space.derivative.shape
     grad = space.derivative[..., 1:].reshape(count, 2 * m, -1)
-    slopes = np.linalg.solve(grad.mT @ grad, grad.mT @ gradient.reshape(count, 2, -1).mT)
-    return np.concatenate([u[..., :1], slopes.mT], axis=2)
+    nonconstant = np.linalg.solve(grad.mT @ grad, grad.mT @ gradient.reshape(count, 2, -1).mT)
+    return np.concatenate([u[..., :1], nonconstant.mT], axis=2)

@@ -1,4 +1,4 @@
-"""Nonlinear Brinkman flow by mixed virtual elements."""
+"""The mixed virtual element method of Munar and Sequeira, for nonlinear Brinkman flow."""
 
 from collections.abc import Callable, Iterable
 from functools import cached_property
@@ -9,16 +9,17 @@ import ufl
 from dolfinx import fem
 from numpy.typing import NDArray
 
-from mixedflows.conditions import Patch, Pressure
+from mixedflows.conditions import STRESS, VELOCITY
+from mixedflows.data.patches import Patch
 from mixedflows.exceptions import InputError
 from mixedflows.fem import forms
 from mixedflows.fem.dense import multiply
 from mixedflows.fem.forms import Expr
 from mixedflows.models.nonlinear_brinkman import NonlinearBrinkman
 from mixedflows.models.registry import scheme
-from mixedflows.parallel import total
 from mixedflows.polygons.mesh import PolygonMesh, triangulation_of
-from mixedflows.schemes.pseudostress.gradient import ADVICE, GradientScheme
+from mixedflows.runtime.parallel import total
+from mixedflows.schemes.pseudostress.gradient import MONOTONICITY_ADVICE, GradientScheme
 from mixedflows.schemes.vem import postprocessing
 from mixedflows.schemes.vem.condensed import EdgeFactorised
 from mixedflows.schemes.vem.equations import Equations
@@ -50,14 +51,22 @@ class VirtualScheme(GradientScheme):
         self, model: NonlinearBrinkman, mesh: PolygonMesh, degree: int, method: str | None
     ) -> None:
         super().__init__(model, mesh.triangulation, degree, method)
-        self.marked_mesh, self._cut = mesh, triangulation_of(mesh)
+        self.marked_mesh = mesh
+        self._cut = triangulation_of(mesh)
         self.sigma, self.projection = (self._function(degree + i, (2, 2)) for i in (1, 0))
         self.unknowns = []  # They are no DOLFINx functions.
-        if self.on(Pressure):
+        if self._prescribing(STRESS, VELOCITY):
             raise InputError(
                 "virtual elements take no Pressure; Outlet gives the normal stress, as the vector "
                 "-p n, and leaves the tangential velocity free"
             )
+
+    @override
+    def _why_no_goals(self) -> str:
+        return (
+            "a goal needs simplices, as virtual elements state no forms to take an adjoint of; "
+            "pass the mesh's .triangulation"
+        )
 
     @override
     def problem(self) -> Problem:
@@ -71,7 +80,8 @@ class VirtualScheme(GradientScheme):
     @property
     @override
     def dofs(self) -> int:
-        polygons, k = self._cut.polygons, self.degree
+        polygons = self._cut.polygons
+        k = self.degree
         interior = 3 * dimension(k) + 2 * (dimension(k) - 1 + dimension(k - 1))
         return 2 * (k + 1) * len(polygons.leading) + interior * len(polygons) + int(self.closed)
 
@@ -85,11 +95,17 @@ class VirtualScheme(GradientScheme):
         if options.solver == "iterative":
             raise InputError("virtual elements have no iterative solver; use solver='direct'")
         self.prepare()
-        law, statistics = ProjectedLaw(self, self.spaces), Statistics()
+        law = ProjectedLaw(self, self.spaces)
+        statistics = Statistics()
 
         def run() -> None:
             with SystemSolver(
-                system, [EdgeFactorised], options, self.laws.share, ADVICE, statistics
+                system,
+                [EdgeFactorised],
+                options,
+                self.laws.continuation,
+                MONOTONICITY_ADVICE,
+                statistics,
             ) as solver:
                 solver.solve()
 
@@ -108,7 +124,9 @@ class VirtualScheme(GradientScheme):
 
     def _recover(self, system: HybridSystem) -> None:
         """Set the fields from the solved system, with a mean pressure of zero if that is free."""
-        spaces, equations = self.spaces, system.equations
+        spaces = self.spaces
+        equations = system.equations
+        # The null vector picks each cell's mean pressure out of the state.
         areas = np.repeat(spaces.cut.polygons.areas[spaces.cut.owned], spaces.cell_size)
         pressures = (system.nullspace * system.state)[: len(areas)]
         level = total(system.comm, areas * pressures) / self.domain.measure()

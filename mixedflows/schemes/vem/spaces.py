@@ -1,4 +1,4 @@
-"""This rank's share of the virtual element space, and its link to DOLFINx functions."""
+"""This rank's part of the virtual element space, and its link to DOLFINx functions."""
 
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -35,19 +35,28 @@ class Spaces:
     """
 
     def __init__(self, cut: Triangulation, degree: int) -> None:
-        self.cut, self.degree, self.mesh = cut, degree, cut.domain.mesh
-        self.cell_size, self.edge_size = 3 * dimension(degree), 2 * (degree + 1)
-        polygons, owned = cut.polygons, np.flatnonzero(cut.owned)
+        self.cut = cut
+        self.degree = degree
+        self.mesh = cut.domain.mesh
+        self.cell_size = 3 * dimension(degree)
+        self.edge_size = 2 * (degree + 1)
+        polygons = cut.polygons
+        owned = np.flatnonzero(cut.owned)
         self.edge_map, global_edge, self._local_edge = _number_edges(cut)
         self.first_edge_dof = len(owned) * self.cell_size
         self.size = self.first_edge_dof + self.edge_map.size_local * self.edge_size
 
         self._parent = cut.parent[: geometry.owned(self.mesh, 2)]
+        # Sorted by polygon, the n - 2 triangles of each stand in a row.
         by_parent = np.argsort(self._parent, stable=True)
         first_triangle = np.searchsorted(self._parent[by_parent], owned)
         corners = geometry.corners(self.mesh, 2, slice(None))
-        self.batches, self.cells, self.edges = [], [], []
-        self._half_edges, self._triangles, self._dofs = [], [], []
+        self.batches = []
+        self.cells = []
+        self.edges = []
+        self._half_edges = []
+        self._triangles = []
+        self._dofs = []
         for numbers, half_edges in polygons.batches(cut.owned):
             cells = np.searchsorted(owned, numbers)
             triangles = by_parent[first_triangle[cells, None] + np.arange(half_edges.shape[1] - 2)]
@@ -136,19 +145,22 @@ class Spaces:
 
         It is a Raviart-Thomas function with no flux between the triangles of a polygon.
         """
-        count, rows = len(self.cut.polygons.vertices), int(np.prod(shape[:-1]))
+        count = len(self.cut.polygons.vertices)
+        rows = int(np.prod(shape[:-1]))
         by_half_edge = np.zeros((count + 1, rows))  # The last row is for the facets inside.
         for half_edges, flux in zip(self._half_edges, fluxes, strict=True):
             by_half_edge[half_edges] = flux
         owned = slice(len(self._parent))
         x = geometry.corners(self.mesh, 2, owned)
+        # The lowest Raviart-Thomas functions, (x - vertex) / (2 area), at the three vertices.
         shapes = (x[:, :, None] - x[:, None]) / (2 * geometry.volumes(x)[:, None, None, None])
         values = by_half_edge[self.cut.half_edges[owned]].mT[:, None] @ shapes
         return forms.from_cell_values(forms.dg_space(self.mesh, 1, shape), values)
 
     def _nodes(self, space: fem.FunctionSpace) -> tuple[Batched, Batched]:
         """Return a discontinuous space's nodes in each polygon, and the basis at them."""
-        degree, points = space.ufl_element().degree, space.element.interpolation_points
+        degree = space.ufl_element().degree
+        points = space.element.interpolation_points
         if degree not in self._tables:
             self._tables[degree] = [b.basis_at(points)[..., : dimension(degree)] for b in self]
         dofmap = space.dofmap.list
@@ -162,10 +174,13 @@ def _number_edges(cut: Triangulation) -> tuple[IndexMap, NDArray, NDArray]:
     Returns:
         The edges' layout, and for each half-edge the global and the local number of its edge.
     """
-    polygons, comm = cut.polygons, cut.domain.comm
+    polygons = cut.polygons
+    comm = cut.domain.comm
     owner = cut.owner[polygons.cell[polygons.leading]]
+    # Number the edges by owner. The argsort of a permutation is its inverse.
     order = np.argsort(owner, stable=True)
-    number, owner = np.argsort(order, stable=True)[polygons.edge], owner[order]
+    number = np.argsort(order, stable=True)[polygons.edge]
+    owner = owner[order]
     first, stop = np.searchsorted(owner, [comm.rank, comm.rank + 1])
     foreign = owner[number] != comm.rank
     ghosts = np.unique(number[foreign & cut.owned[polygons.cell]])

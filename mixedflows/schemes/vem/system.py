@@ -1,11 +1,12 @@
-"""The virtual element scheme as algebra: its unknowns, its residual and its conditions."""
+"""The hybridised virtual element system: its unknowns, its residual and its conditions."""
 
 import basix
 import numpy as np
 import ufl
 from numpy.typing import NDArray
 
-from mixedflows.conditions import Patch, Slip, Velocity
+from mixedflows.conditions import VELOCITY
+from mixedflows.data.patches import Patch
 from mixedflows.fem import jit
 from mixedflows.polygons.half_edges import dot
 from mixedflows.schemes.pseudostress.gradient import GradientScheme
@@ -14,7 +15,7 @@ from mixedflows.schemes.vem.law import Linearized, ProjectedLaw
 from mixedflows.schemes.vem.local import edge_frames, edge_gram
 from mixedflows.schemes.vem.spaces import Batched, Spaces
 
-MISFIT = 3
+STABILIZATION_MISFIT = 3
 """The factor by which the stabilisation of a cell may miss the range that fits its viscosity."""
 
 
@@ -30,12 +31,13 @@ class HybridSystem:
     """
 
     def __init__(self, scheme: GradientScheme, spaces: Spaces, law: ProjectedLaw) -> None:
-        self.spaces, self.comm = spaces, spaces.mesh.comm
+        self.spaces = spaces
+        self.comm = spaces.mesh.comm
         self.global_size = self.comm.allreduce(spaces.size)
         drag = spaces.sample(spaces.compile(scheme.alpha))
         force = spaces.project(scheme.force, scheme.dx(2 * scheme.degree + 2, scheme.force))
         self.equations = [
-            Equations(batch, scheme.at_rest, *data)
+            Equations(batch, scheme.zero_shear_viscosity, *data)
             for batch, *data in zip(spaces, drag, force, strict=True)
         ]
         guess = spaces.project(scheme.t, scheme.dx(2 * scheme.degree))
@@ -80,7 +82,9 @@ class HybridSystem:
         fitting = list(map(Equations.fitting_stiffness, self.equations, t, self.law.stress(t)))
         pairs = list(zip(self.equations, fitting, strict=True))
         misfits = (np.abs(np.log(c / equations.stiffness)).max() for equations, c in pairs)
-        if not self.comm.allreduce(sum(misfit > np.log(MISFIT) for misfit in misfits)):
+        if not self.comm.allreduce(
+            sum(misfit > np.log(STABILIZATION_MISFIT) for misfit in misfits)
+        ):
             return False
         for equations, stiffness in pairs:
             equations.stabilize(stiffness)
@@ -88,14 +92,15 @@ class HybridSystem:
 
     def _impose(self, patch: Patch, quadrature: int) -> None:
         """Fix lambda = P g, or lambda.n = 0, or add <traction, v> to the load."""
-        spaces, k = self.spaces, self.spaces.degree
+        spaces = self.spaces
+        k = self.spaces.degree
         half_edges = spaces.cut.half_edges[tuple(patch.sides.T)]
         dofs = spaces.edge_dofs(half_edges).reshape(-1, 2, k + 1)
-        if isinstance(patch.condition, Slip):
+        if patch.normal is VELOCITY and not patch.is_dirichlet:
             self.fixed[dofs[:, 0]] = True
             return
         moments = _edge_moments(spaces, patch, half_edges, quadrature)
-        if isinstance(patch.condition, Velocity):
+        if patch.is_dirichlet:
             self.fixed[dofs] = True
             self.state[dofs] = moments @ np.linalg.inv(edge_gram(k))
         else:
@@ -104,12 +109,14 @@ class HybridSystem:
 
 def _edge_moments(spaces: Spaces, patch: Patch, half_edges: NDArray, quadrature: int) -> NDArray:
     """Average xi^j times the normal and the tangential part of a condition's value, by edge."""
-    mesh, polygons = spaces.mesh, spaces.cut.polygons
+    mesh = spaces.mesh
+    polygons = spaces.cut.polygons
     points, weights = basix.make_quadrature(basix.CellType.interval, quadrature)
     both = ufl.as_tensor([patch.value, ufl.SpatialCoordinate(mesh)])
     samples = jit.compile_expression(mesh, both, points).eval(mesh, patch.sides)
     value, x = np.moveaxis(samples.reshape(-1, len(weights), 2, 2), 2, 0)
     vectors = polygons.vectors[half_edges]
+    # DOLFINx may run along a facet either way. Odd powers of xi change sign if against the edge.
     direction = np.sign(dot(x[:, -1] - x[:, 0], vectors) * (points[-1, 0] - points[0, 0]))
     powers = (direction[:, None, None] * (points - 0.5)) ** np.arange(spaces.degree + 1)
     return (value @ edge_frames(vectors)).mT @ (weights[:, None] * powers)

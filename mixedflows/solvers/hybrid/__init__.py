@@ -1,1 +1,1 @@
-"""Static condensation of a Jacobian that is kept cell by cell, and solvers for what remains."""
+"""Hybridisation of schemes with unknowns in H(div), and multigrid for the multipliers."""

@@ -1,4 +1,4 @@
-"""The Jacobian as one dense matrix a cell, without its cells ever being summed."""
+"""The unassembled Jacobian: one dense matrix a cell, by DOLFINx's kernels on broken spaces."""
 
 import basix
 import numpy as np
@@ -9,7 +9,7 @@ from scipy import sparse
 
 from mixedflows.domain import geometry
 from mixedflows.fem.dense import multiply
-from mixedflows.solvers.compiled import Derived
+from mixedflows.solvers.compiled import DerivedForms
 from mixedflows.solvers.jacobian import block_weights
 from mixedflows.solvers.system import System
 
@@ -18,7 +18,7 @@ class Cellwise:
     """The Jacobian [[A, B], [C, D]] of this rank's own cells.
 
     Unknowns in H(div) or in a discontinuous space are *broken*: each cell has its own copy of their
-    dofs, so A is block diagonal. The others, such as those on submeshes, are *kept* as they are.
+    dofs, so A is block diagonal. The others, such as those on submeshes, stay *conforming*.
     A *local* vector holds every unknown's dofs, ghosts included, one unknown after the other.
 
     Attributes:
@@ -32,17 +32,19 @@ class Cellwise:
     """
 
     def __init__(self, system: System) -> None:
-        self.system, spaces = system, system.spaces
+        self.system = system
+        spaces = system.spaces
         self.count = geometry.owned(system.mesh, system.mesh.topology.dim)
         self.slots: dict[int, slice] = {}
         self.width = 0
         for i, space in enumerate(spaces):
-            if system.breakable[i]:
+            if system.hybridizable[i]:
                 self.slots[i] = slice(self.width, self.width + space.element.space_dimension)
                 self.width = self.slots[i].stop
         local = [system.offsets[i] + _unrolled(space) for i, space in enumerate(spaces)]
         self.dofs = np.hstack([local[i][: self.count] for i in self.slots], dtype=np.intp)
 
+        # A dofmap that gives each owned cell dofs of its own. Ghost cells are never assembled.
         copies = np.zeros((len(local[next(iter(self.slots))]), self.width), dtype=np.int32)
         copies[: self.count] = np.arange(self.dofs.size, dtype=np.int32).reshape(self.dofs.shape)
         self._spaces = [
@@ -55,6 +57,7 @@ class Cellwise:
             (i, j): system.kernels.bind((i, j), self._spaces[i], self._spaces[j])
             for i, j in system.jacobian
         }
+        # The data of a block diagonal CSR matrix are the cells' dense matrices, one after another.
         blocks = IndexMap(system.comm, self.count)
         pattern = cpp.la.SparsityPattern(system.comm, [blocks, blocks], [self.width, self.width])
         pattern.insert_diagonal(np.arange(self.count, dtype=np.int32))
@@ -65,7 +68,8 @@ class Cellwise:
 
     def assemble(self) -> None:
         """Assemble at the system's present state: after `scale`, only the blocks that change."""
-        size, copies = self.system.offsets[-1], self.dofs.size
+        size = self.system.offsets[-1]
+        copies = self.dofs.size
         shapes = {(1, 0): (copies, size), (0, 1): (size, copies), (0, 0): (size, size)}
         blocks = {key: sparse.csr_array(shape) for key, shape in shapes.items()}
         for (i, j), form in self._forms.items():
@@ -79,9 +83,9 @@ class Cellwise:
                 self._scale_cells(self.slots[i], self.slots[j])
         self.columns, self.rows, self.corner = blocks.values()
         if self._scale is not None:
-            self._scale_kept()
+            self._scale_conforming()
 
-    def vectors(self, forms: Derived) -> NDArray[np.float64]:
+    def vectors(self, forms: DerivedForms) -> NDArray[np.float64]:
         """Assemble linear forms, each tested with a broken unknown, into (cells, n)."""
         result = np.zeros(self.dofs.size)
         for i in forms.kernels:
@@ -99,23 +103,25 @@ class Cellwise:
         products = multiply(self.cells, copies).ravel()
         if len(self.slots) == len(self._spaces):
             return self.sum(products)
-        kept = self.rows @ copies.ravel() + self.corner @ local
-        return self.sum(products + self.columns @ local) + kept
+        conforming = self.rows @ copies.ravel() + self.corner @ local
+        return self.sum(products + self.columns @ local) + conforming
 
     def scale(self, local: NDArray) -> None:
         """Multiply from both sides, now and at every assembly, by a local vector's diagonal."""
-        self._scale, self.cell_scale = local, local[self.dofs]
+        self._scale = local
+        self.cell_scale = local[self.dofs]
         self._scale_cells(slice(None), slice(None))
-        self._scale_kept()
+        self._scale_conforming()
 
     def _scale_cells(self, rows: slice, columns: slice) -> None:
         block = self.cells[:, rows, columns]
         block *= self.cell_scale[:, rows, None]
         block *= self.cell_scale[:, None, columns]
 
-    def _scale_kept(self) -> None:
+    def _scale_conforming(self) -> None:
         assert self._scale is not None
-        local, copies = self._scale, self.cell_scale.ravel()
+        local = self._scale
+        copies = self.cell_scale.ravel()
         sides = (copies, local), (local, copies), (local, local)
         for matrix, (left, right) in zip(
             (self.columns, self.rows, self.corner), sides, strict=True
@@ -128,15 +134,16 @@ class Cellwise:
         system = self.system
 
         def squares(i: int, vector: NDArray) -> NDArray[np.float64]:
-            copies = system.spread(vector)[self.dofs]
+            copies = system.scatter_forward(vector)[self.dofs]
             if i not in self.slots:
-                return system.collect(self.rows.power(2) @ copies.ravel())
-            rows, products = self.cells[:, self.slots[i]], np.zeros(self.dofs.shape)
+                return system.scatter_reverse(self.rows.power(2) @ copies.ravel())
+            rows = self.cells[:, self.slots[i]]
+            products = np.zeros(self.dofs.shape)
             products[:, self.slots[i]] = np.einsum("cij,cij,cj->ci", rows, rows, copies)
-            return system.collect(self.sum(products))
+            return system.scatter_reverse(self.sum(products))
 
         diagonal = self.sum(np.diagonal(self.cells, axis1=1, axis2=2)) + self.corner.diagonal()
-        return block_weights(system.blocks, system.collect(diagonal), squares)
+        return block_weights(system.blocks, system.scatter_reverse(diagonal), squares)
 
     def transpose(self) -> None:
         """Transpose the matrix in place."""
@@ -147,7 +154,8 @@ class Cellwise:
 
 def _unrolled(space: fem.FunctionSpace) -> NDArray[np.int32]:
     """Return each cell's dofs, with the components of a vector counted one by one."""
-    size, nodes = space.dofmap.bs, space.dofmap.list
+    size = space.dofmap.bs
+    nodes = space.dofmap.list
     dofs = size * nodes[:, :, None] + np.arange(size, dtype=np.int32)
     return dofs.reshape(len(nodes), size * nodes.shape[1])
 

@@ -1,7 +1,7 @@
-"""Hybridisation: the exact reduction of a cellwise Jacobian to unknowns on the facets.
+"""Hybridisation (after Arnold and Brezzi, 1985): an exact reduction to unknowns on the facets.
 
 A multiplier on each dof that two cells share makes their copies x equal. With y the multipliers
-and the kept unknowns, the system
+and the conforming unknowns, the system
 
     A x + B y = r,    C x + D y = s    becomes    (C A^-1 B - D) y = C A^-1 r - s
 
@@ -21,8 +21,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from mixedflows.fem.dense import invert, multiply
-from mixedflows.parallel import together
+from mixedflows.fem.dense import index_type, invert, multiply
+from mixedflows.runtime.parallel import together
 from mixedflows.solvers import petsc
 from mixedflows.solvers.compiled import row_kernels
 from mixedflows.solvers.condensed import StokesCondensation
@@ -35,8 +35,7 @@ from mixedflows.solvers.system import System
 PENALTY = 1e-7
 """The value of kappa when the modes are left out."""
 
-
-ROUND_OFF = 1e-12
+NEGLIGIBLE_ENTRY = 1e-12
 """Smaller entries of -C z, the columns of the modes, are zeros."""
 
 BATCH = 2048
@@ -44,7 +43,7 @@ BATCH = 2048
 
 
 class Hybridisation(StokesCondensation[System]):
-    """The reduction above.
+    """The Jacobian of a system, hybridised and condensed.
 
     Args:
         system: The equations.
@@ -57,39 +56,46 @@ class Hybridisation(StokesCondensation[System]):
     """
 
     def __init__(self, system: System, *, penalize: bool) -> None:
-        self.system, self.penalize, self.dim = system, penalize, system.mesh.topology.dim
+        self.system = system
+        self.penalize = penalize
+        self.dim = system.mesh.topology.dim
         self.cellwise = cellwise = Cellwise(system)
         self.definite = system.problem.definite
         self.singular = bool(system.problem.cell_mode)  # Pinning a dof would spoil its cell's mode.
         cellwise.assemble()
         self.scale = system.scaling(cellwise.weights(), system.fixed, pin=not self.singular)
-        scale, dofs = system.spread(self.scale), cellwise.dofs
+        scale = system.scatter_forward(self.scale)
+        dofs = cellwise.dofs
         cellwise.scale(scale)
         self._scale = cellwise.cell_scale
 
         # Number the cells from one, and sum at each dof the numbers of the cells that hold it.
         # Less a cell's own number, that is its neighbour's, or zero if the dof is not shared.
         cells = 1.0 + np.arange(cellwise.count)[:, None] + (system.comm.exscan(cellwise.count) or 0)
-        sums = system.spread(system.collect(cellwise.sum(np.repeat(cells, cellwise.width))))
+        sums = system.scatter_forward(
+            system.scatter_reverse(cellwise.sum(np.repeat(cells, cellwise.width)))
+        )
         others = sums[dofs] - cells
         shared = (others > 0) & (self._scale > 0)
         # Of two copies, the one in the cell with the higher number counts positive.
         entries = np.sign(cells - others)[shared], dofs[shared].astype(np.int32)
         starts = np.append(np.int32(0), np.cumsum(shared, dtype=np.int32))
         self._jumps = sparse.csr_array((*entries, starts), shape=(dofs.size, len(scale)))
-        self._share = np.where(shared, np.float32(0.5), np.float32(1))
-        self._kept = (sums == 0) & (scale != 0)
-        reduced = self._kept.copy()
+        # Each of two copies takes half of a load, and gives half of the solution.
+        self._averaging = np.where(shared, np.float32(0.5), np.float32(1))
+        self._conforming = (sums == 0) & (scale != 0)
+        reduced = self._conforming.copy()
         reduced[entries[1]] = True
 
         self.has_modes = self.singular and not penalize
         self._numbering = Numbering(system, reduced, by_facet=self.has_modes)
-        self.block, self.size = self._numbering.block, self._numbering.size
+        self.block = self._numbering.block
+        self.size = self._numbering.size
         self._couple()
 
         self.mode = None
         if system.problem.cell_mode:
-            mode = system.spread(system.stack(system.problem.cell_mode))[dofs]
+            mode = system.scatter_forward(system.stack(system.problem.cell_mode))[dofs]
             self.mode = scaled(mode, self._scale)
             self.mode_size = np.linalg.norm(self.mode, axis=1)
             self.mode /= self.mode_size[:, None]
@@ -99,14 +105,17 @@ class Hybridisation(StokesCondensation[System]):
     def multipliers(self) -> Multipliers:
         """The multipliers as functions on the facets."""
         return Multipliers(
-            self.cellwise, self._numbering, self.columns, self._kept[self.system.owned]
+            self.cellwise, self._numbering, self.columns, self._conforming[self.system.owned]
         )
 
     def _couple(self) -> None:
         """Add to B and C the jumps that the multipliers hold at zero."""
-        cellwise, self.columns, self.rows = self.cellwise, self._jumps, self._jumps.T.tocsr()
+        cellwise = self.cellwise
+        self.columns = self._jumps
+        self.rows = self._jumps.T.tocsr()
         if cellwise.columns.nnz:
-            self.columns, self.rows = self.columns + cellwise.columns, self.rows + cellwise.rows
+            self.columns = self.columns + cellwise.columns
+            self.rows = self.rows + cellwise.rows
 
     @override
     def assemble(self) -> None:
@@ -118,7 +127,7 @@ class Hybridisation(StokesCondensation[System]):
 
     @override
     def multiply(self, vector: NDArray) -> NDArray[np.float64]:
-        return self.system.collect(self.cellwise.apply(self.system.spread(vector)))
+        return self.system.scatter_reverse(self.cellwise.apply(self.system.scatter_forward(vector)))
 
     @override
     def condense(self) -> PETSc.Mat:
@@ -137,6 +146,7 @@ class Hybridisation(StokesCondensation[System]):
             for start in range(0, cellwise.count, BATCH):
                 batch = slice(start, start + BATCH)
                 matrices = cellwise.cells[batch].copy()
+                # This einsum is a view of the diagonals. Fixed dofs get a one there.
                 np.einsum("cii->ci", matrices)[self._scale[batch] == 0] = 1
                 if self.mode is not None:
                     matrices += weight[batch, :, None] * weight[batch, None, :]
@@ -146,12 +156,13 @@ class Hybridisation(StokesCondensation[System]):
     def _matrix(self) -> PETSc.Mat:
         """Assemble C A^-1 B - D."""
         count, width = self.cellwise.dofs.shape
+        # Only the rows and columns of A^-1 that B or C touch in some cell go into the product.
         used = np.diff(self.columns.indptr).reshape(count, width).any(axis=0)
         used |= np.bincount(self.rows.indices % width, minlength=width) > 0
         wanted = np.outer(used, used)
-        starts = np.append(
-            np.int32(0), np.cumsum(np.tile(wanted.sum(axis=1), count), dtype=np.int32)
-        )
+        # Those entries, as a block diagonal matrix in CSR format.
+        lengths = np.tile(wanted.sum(axis=1), count)
+        starts = np.append(np.int32(0), lengths.cumsum(dtype=index_type(lengths.sum())))
         first = np.arange(0, count * width, width, dtype=np.int32)[:, None]
         indices = (first + np.nonzero(wanted)[1].astype(np.int32)).ravel()
         values = self.inverses.reshape(count, width**2).take(np.flatnonzero(wanted), axis=1).ravel()
@@ -171,8 +182,8 @@ class Hybridisation(StokesCondensation[System]):
         return self._mode_mass / self.dim
 
     @override
-    def hats(self) -> PETSc.Mat:
-        return self.multipliers.hats()
+    def p1_prolongation(self) -> PETSc.Mat:
+        return self.multipliers.p1_prolongation()
 
     @override
     def mode_matrix(self) -> PETSc.Mat:
@@ -184,16 +195,16 @@ class Hybridisation(StokesCondensation[System]):
         )
         first = self.system.comm.exscan(count) or 0
         rows = self._numbering.distribute(self.rows @ modes, first + np.arange(count), count)
-        rows.data[np.abs(rows.data) < ROUND_OFF] = 0
+        rows.data[np.abs(rows.data) < NEGLIGIBLE_ENTRY] = 0
         rows.eliminate_zeros()
         return petsc.matrix(self.system.comm, rows, count)
 
     @override
     def forward_elimination(self, residual: NDArray) -> tuple[NDArray, NDArray]:
         system = self.system
-        loads = system.spread(residual)[self.cellwise.dofs] * self._share
-        right = system.collect(self.rows @ multiply(self.inverses, loads).ravel())
-        right = self._numbering.pick(right - residual * self._kept[system.owned])
+        loads = system.scatter_forward(residual)[self.cellwise.dofs] * self._averaging
+        right = system.scatter_reverse(self.rows @ multiply(self.inverses, loads).ravel())
+        right = self._numbering.pick(right - residual * self._conforming[system.owned])
         if self.mode is not None and not self.penalize:
             right = np.concatenate([right, -np.einsum("ci,ci->c", self.mode, loads)])
         return right, loads
@@ -202,11 +213,11 @@ class Hybridisation(StokesCondensation[System]):
     def back_substitution(self, reduced: NDArray, loads: NDArray) -> NDArray[np.float64]:
         system = self.system
         owned = self._numbering.place(reduced)
-        loads -= (self.columns @ system.spread(owned)).reshape(loads.shape)
+        loads -= (self.columns @ system.scatter_forward(owned)).reshape(loads.shape)
         copies = multiply(self.inverses, loads)
         if self.has_modes:
             copies += self.mode * reduced[self.size :, None]
-        copies *= self._share
-        owned *= self._kept[system.owned]
-        owned += system.collect(self.cellwise.sum(copies))
+        copies *= self._averaging
+        owned *= self._conforming[system.owned]
+        owned += system.scatter_reverse(self.cellwise.sum(copies))
         return owned

@@ -1,4 +1,10 @@
-"""A hybridised Darcy system solved at a cost linear in its size, by CG or GMRES and GAMG."""
+"""Multigrid for the multipliers of a hybridised Darcy system, as preconditioner of CG or GMRES.
+
+Where the permeability is smooth, the first coarse space is continuous P1 (after Gopalakrishnan,
+2003). Elsewhere algebraic multigrid coarsens the facets themselves. BoomerAMG takes the vector of
+ones to be smooth, so it is given the pressure on each facet, and not the scaled multipliers. It
+then also follows the strong couplings of flat cells, which GAMG does not.
+"""
 
 from collections.abc import Mapping
 from typing import override
@@ -7,14 +13,15 @@ from petsc4py import PETSc
 
 import numpy as np
 
-from mixedflows.parallel import total
+from mixedflows.runtime.parallel import total
 from mixedflows.solvers import petsc
+from mixedflows.solvers.amg import BOOMERAMG, GAMG, SMOOTHER, has_hypre
 from mixedflows.solvers.hybrid.hybridisation import Hybridisation
-from mixedflows.solvers.iterative import GAMG, SMOOTHER, Iterative
+from mixedflows.solvers.iterative import Iterative
 from mixedflows.solvers.system import System
 
 ROUGH = 0.1
-"""The roughness from which linear functions are a poor coarse space for the facets."""
+"""The fraction of rough or flat cells from which linear functions are a poor coarse space."""
 
 
 class DarcyMultigrid(Iterative[Hybridisation]):
@@ -26,16 +33,18 @@ class DarcyMultigrid(Iterative[Hybridisation]):
         super().__init__(Hybridisation(system, penalize=False))
         self._multipliers = self.condensation.multipliers
         self._smooth = self._multipliers.roughness() < ROUGH
-        self._has_conforming = bool(total(system.comm, self._multipliers.conforming))
+        if has_hypre() and self._multipliers.lowest_order:
+            self._smooth = self._smooth and self._multipliers.flatness() < ROUGH
+        self._has_continuous = bool(total(system.comm, self._multipliers.continuous))
 
     @override
     def reduced_defaults(self) -> Mapping[str, object]:
-        facets: dict[str, object] = {**GAMG}
-        if self._smooth:
-            coarse = {**GAMG, "pc_gamg_aggressive_coarsening": 0, "pc_gamg_threshold": 0}
+        facets: dict[str, object] = {**GAMG, "pc_gamg_aggressive_coarsening": 2}
+        if self._smooth or has_hypre():
+            coarse = BOOMERAMG if has_hypre() else {**GAMG, "pc_gamg_threshold": 0}
             facets = {**SMOOTHER, "pc_type": "mg", **petsc.prefixed("mg_coarse_", coarse)}
             facets["mg_coarse_ksp_type"] = "preonly"
-        if self._has_conforming:  # It may be in H(curl), for which GAMG is no use.
+        if self._has_continuous:  # It may be in H(curl), for which AMG is no use.
             factors = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
             facets = petsc.prefixed("fieldsplit_multipliers_", {"ksp_type": "preonly", **facets})
             facets |= petsc.prefixed("fieldsplit_conforming_", {"ksp_type": "preonly", **factors})
@@ -43,7 +52,8 @@ class DarcyMultigrid(Iterative[Hybridisation]):
 
     @override
     def set_operators(self, matrix: PETSc.Mat, renew: bool) -> None:
-        ksp, symmetric = self.solver, self.is_symmetric()
+        ksp = self.solver
+        symmetric = self.is_symmetric()
         if renew:
             ksp.reset()
             ksp.setOperators(matrix)
@@ -54,27 +64,32 @@ class DarcyMultigrid(Iterative[Hybridisation]):
         ksp.setPCSide(PETSc.PC.Side.LEFT if symmetric else PETSc.PC.Side.RIGHT)
 
     def _split(self, pc: PETSc.PC) -> None:
-        comm, multipliers = self.system.comm, ~self._multipliers.conforming
-        hats = self._multipliers.hats() if self._smooth else None
+        comm = self.system.comm
+        multipliers = ~self._multipliers.continuous
+        prolongation = None
+        if self._smooth:
+            prolongation = self._multipliers.p1_prolongation()
+        elif has_hypre():
+            prolongation = self._multipliers.p0_prolongation()
         pc.setType("none")
-        if self._has_conforming:
+        if self._has_continuous:
             rows, others = (petsc.index_set(comm, flags) for flags in (multipliers, ~multipliers))
             pc.setType("fieldsplit")
             pc.setFieldSplitType(PETSc.PC.CompositeType.ADDITIVE)
             pc.setFieldSplitIS(("multipliers", rows), ("conforming", others))
             pc.setUp()
             pc = pc.getFieldSplitSubKSP()[0].getPC()
-            if hats is not None:
-                columns = petsc.index_set(comm, np.ones(hats.getLocalSize()[1], dtype=bool))
-                hats = hats.createSubMatrix(rows, columns)
+            if prolongation is not None:
+                columns = petsc.index_set(comm, np.ones(prolongation.getLocalSize()[1], dtype=bool))
+                prolongation = prolongation.createSubMatrix(rows, columns)
         matrix = pc.getOperators()[1]
-        if hats is None:
+        if prolongation is None:
             matrix.setNearNullSpace(petsc.span(comm, self._multipliers.constant[multipliers]))
         else:
-            petsc.normalize(hats)
+            petsc.normalize(prolongation)
             pc.setType("mg")
             pc.setMGLevels(2)
-            pc.setMGInterpolation(1, hats)
-            pc.getMGCoarseSolve().setOperators(petsc.regularized(matrix.ptap(hats), 1e-12))
+            pc.setMGInterpolation(1, prolongation)
+            pc.getMGCoarseSolve().setOperators(petsc.regularized(matrix.ptap(prolongation), 1e-12))
             pc.getMGSmoother(1).setOperators(matrix)
         pc.setFromOptions()

@@ -11,7 +11,7 @@ from mixedflows.solvers.system import System
 
 
 class Numbering:
-    """The reduced unknowns: a multiplier for each shared dof, and the kept dofs.
+    """The reduced unknowns: a multiplier for each shared dof, and the conforming dofs.
 
     Args:
         system: The equations.
@@ -25,18 +25,21 @@ class Numbering:
     """
 
     def __init__(self, system: System, reduced: NDArray[np.bool_], *, by_facet: bool) -> None:
-        self._system, comm = system, system.comm
+        self._system = system
+        comm = system.comm
         self._owned = np.flatnonzero(reduced[system.owned]).astype(np.int32)
         self._places: slice | NDArray = slice(len(self._owned))
-        self.block, self.size = 1, len(self._owned)
+        self.block = 1
+        self.size = len(self._owned)
         if by_facet:
             self.block, places = _facet_places(system)
             self._places = places[system.owned[self._owned]]
             self.size = self.block * geometry.owned(system.mesh, system.mesh.topology.dim - 1)
         self._starts = np.cumsum([0, *comm.allgather(self.size)])
+        # DOLFINx scatters floats, which hold these integers exactly.
         numbers = np.full(system.size, -1.0)
         numbers[self._owned] = self._starts[comm.rank] + np.arange(self.size)[self._places]
-        self.numbers = system.spread(numbers).astype(PETSc.IntType)
+        self.numbers = system.scatter_forward(numbers).astype(PETSc.IntType)
 
     def pick(self, vector: NDArray) -> NDArray:
         """Take the reduced unknowns' entries from a vector of the system."""
@@ -59,12 +62,13 @@ class Numbering:
             width: How many of all columns this rank owns.
         """
         comm = self._system.comm
-        gap, shape = local.shape[0], (local.shape[0] + 1, comm.allreduce(width))
+        gap = local.shape[0]
+        shape = (local.shape[0] + 1, comm.allreduce(width))
         starts = np.append(local.indptr, local.indptr[-1:])  # An empty row fills the gaps.
         local = sparse.csr_array((local.data, columns[local.indices], starts), shape=shape)
         own = np.full(self.size, gap, dtype=np.int32)
         own[self._places] = self._system.owned[self._owned]
-        if comm.size > 1:
+        if comm.size > 1:  # Send the rows of ghost dofs to their owners.
             owners = np.searchsorted(self._starts, self.numbers, side="right") - 1
             ghosts = [
                 np.flatnonzero(owners == r) if r != comm.rank else own[:0] for r in range(comm.size)
@@ -85,8 +89,10 @@ class Numbering:
 
 def _facet_places(system: System) -> tuple[int, NDArray]:
     """Lay out by facet the local dofs of the unknowns in H(div), and of those on the boundary."""
-    mesh, d = system.mesh, system.mesh.topology.dim
-    facets, places = geometry.cell_facets(mesh), np.full(system.offsets[-1], -1)
+    mesh = system.mesh
+    d = system.mesh.topology.dim
+    facets = geometry.cell_facets(mesh)
+    places = np.full(system.offsets[-1], -1)
     layout = system.spaces[system.fluxes[0]].dofmap.dof_layout
     on_facets = np.array([layout.entity_dofs(d - 1, facet) for facet in range(d + 1)])
     each = on_facets.shape[1]
@@ -94,13 +100,13 @@ def _facet_places(system: System) -> tuple[int, NDArray]:
     for row, i in enumerate(system.fluxes):
         dofs = system.offsets[i] + system.spaces[i].dofmap.list[:, on_facets]
         places[dofs] = block * facets[..., None].astype(int) + each * row + np.arange(each)
-    for i in (i for i, broken in enumerate(system.breakable) if not broken):
-        dofmap, [entity_map] = system.spaces[i].dofmap, system.problem.entity_maps
+    for i in (i for i, broken in enumerate(system.hybridizable) if not broken):
+        dofmap = system.spaces[i].dofmap
+        [entity_map] = system.problem.entity_maps
         own = entity_map.sub_topology_to_topology(
             np.arange(len(dofmap.list), dtype=np.int32), False
         )
         dofs = dofmap.bs * dofmap.list[..., None] + np.arange(dofmap.bs)
-        places[system.offsets[i] + dofs.reshape(-1, block)] = block * own[:, None] + np.arange(
-            block
-        )
+        local = system.offsets[i] + dofs.reshape(-1, block)
+        places[local] = block * own[:, None] + np.arange(block)
     return block, places

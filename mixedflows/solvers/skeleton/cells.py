@@ -1,4 +1,4 @@
-"""The elimination of each cell's own unknowns, by products of dense matrices.
+"""The local problems of static condensation: block Gaussian elimination in each cell.
 
 The stresses go first. Only their mass matrices are inverted for that, and if nothing about them
 changes it is done once. Then go the velocity's inner dofs and the pressure.
@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from mixedflows.exceptions import InputError
 from mixedflows.fem.dense import multiply
-from mixedflows.fem.tabulated.assembly import Block
+from mixedflows.fem.tabulated.assembly import CellMatrices
 from mixedflows.solvers.system import System
 
 PENALTY = 1e-7
@@ -43,16 +43,21 @@ class CellSystems:
     def __init__(self, system: System) -> None:
         velocity = system.problem.facet_velocity
         assert system.tabulated is not None and velocity is not None
-        self._form, self._linear, self._count = system.tabulated, system.linear, system.cells.count
+        self._form = system.tabulated
+        self._linear = system.linear
+        self._count = system.cells.count
         unknowns = velocity.normal, velocity.tangential, velocity.pressure
         self.u, self.u_hat, self.p = numbers = tuple(map(system.unknowns.index, unknowns))
         self.blocks = self._form.matrices()
 
-        d, layout = system.cells.dim, velocity.normal.function_space.dofmap.dof_layout
+        d = system.cells.dim
+        layout = velocity.normal.function_space.dofmap.dof_layout
         whole, tangential, pressure = (system.cells.width(system.spaces[i]) for i in numbers)
         self.normal = normal = (d + 1) * len(layout.entity_dofs(d - 1, 0))
-        self.outer, self.mean = normal + tangential, whole - normal
-        self._velocities, self._width = whole + tangential, whole + tangential + pressure
+        self.outer = normal + tangential
+        self.mean = whole - normal
+        self._velocities = whole + tangential
+        self._width = whole + tangential + pressure
         self._runs = {  # Of each unknown's own dofs, and where they lie among the joint ones.
             self.u: [
                 (slice(normal), slice(normal)),
@@ -63,8 +68,8 @@ class CellSystems:
         }
         self._stresses = [i for i in range(len(system.unknowns)) if i not in numbers]
         self._pivots = self._triangular_order()
-        self._steady = all(set(pair) <= set(numbers) for pair in self._form.changing)
-        self._inverses: dict[tuple[int, int], Block] = {}
+        self._constant_stresses = all(set(pair) <= set(numbers) for pair in self._form.changing)
+        self._inverses: dict[tuple[int, int], CellMatrices] = {}
         self._viscous: NDArray | None = None
 
     def assemble(self) -> None:
@@ -75,7 +80,8 @@ class CellSystems:
         """Transpose the matrices."""
         self.blocks = {(j, i): b.map(np.matrix_transpose) for (i, j), b in self.blocks.items()}
         self._pivots = [(j, i) for i, j in reversed(self._pivots)]
-        self._inverses, self._viscous = {}, None
+        self._inverses = {}
+        self._viscous = None
 
     def multiply(self, x: Arrays, rows: list[int] | None = None) -> Arrays:
         """Multiply the vectors of some unknowns by the blocks of some rows, by default of all."""
@@ -99,25 +105,27 @@ class CellSystems:
         Args:
             scale: That of the inner joint dofs. Those where it is zero are left out.
         """
-        outer, inner = self.outer, self._width - self.outer
-        if not (self._steady and self._inverses):
+        outer = self.outer
+        inner = self._width - self.outer
+        if not (self._constant_stresses and self._inverses):
             self._inverses = {key: self.blocks[key].map(np.linalg.inv) for key in self._pivots}
         if not hasattr(self, "_inner"):
             self._inner = np.empty((self._count, inner, inner))
             self._left = np.empty((self._count, outer, inner))
             self._right = np.empty((self._count, inner, outer))
         for cells, matrices in self._without_stresses():
-            balance = scale[cells, :, None] * scale[cells, None, :]  # Pivots are free of units.
-            block = matrices[:, outer:, outer:] * balance
+            # Scaled, the pivots are free of units.
+            equilibration = scale[cells, :, None] * scale[cells, None, :]
+            block = matrices[:, outer:, outer:] * equilibration
             block[:, self.mean, self.mean] -= PENALTY
-            inverse = np.multiply(np.linalg.inv(block), balance, out=self._inner[cells])
+            inverse = np.multiply(np.linalg.inv(block), equilibration, out=self._inner[cells])
             right = np.matmul(inverse, matrices[:, outer:, :outer], out=self._right[cells])
             self._left[cells] = matrices[:, :outer, outer:]
             yield cells, matrices[:, :outer, :outer] - self._left[cells] @ right
 
     def forward_elimination(self, loads: Arrays) -> tuple[Arrays, NDArray]:
         """Return what the cells' own loads add to the facets', and the inner dofs' response."""
-        stresses = self._solve_stresses(loads, slice(None), Block.apply)
+        stresses = self._solve_stresses(loads, slice(None), CellMatrices.apply)
         joint = -self.join(self.multiply(stresses, [self.u, self.u_hat]))
         inner = multiply(self._inner, (joint + self.join(loads))[:, self.outer :])
         joint[:, : self.outer] -= multiply(self._left, inner)
@@ -131,7 +139,7 @@ class CellSystems:
         coupled = self.multiply(self._split(joint), self._stresses)
         right = {i: loads[i] - coupled.get(i, 0) for i in self._stresses}
         joint[:, : self.outer] = 0
-        return self._solve_stresses(right, slice(None), Block.apply) | self._split(joint)
+        return self._solve_stresses(right, slice(None), CellMatrices.apply) | self._split(joint)
 
     def _split(self, joint: NDArray) -> Arrays:
         return {i: np.hstack([joint[:, at] for _, at in runs]) for i, runs in self._runs.items()}
@@ -149,7 +157,7 @@ class CellSystems:
         return pivots
 
     def _solve_stresses(
-        self, right: Arrays, cells: slice, times: Callable[[Block, NDArray], NDArray]
+        self, right: Arrays, cells: slice, times: Callable[[CellMatrices, NDArray], NDArray]
     ) -> Arrays:
         solved: Arrays = {}
         for i, j in self._pivots:
@@ -165,13 +173,15 @@ class CellSystems:
 
     def _without_stresses(self) -> Iterator[tuple[slice, NDArray]]:
         """Yield batches of cells, and their matrices of the joint dofs."""
-        size, velocities = max(ENTRIES // self._width**2, 1), self._velocities
-        kept, keep = self._viscous, self._viscous is None and self._steady and not self._linear
+        size = max(ENTRIES // self._width**2, 1)
+        velocities = self._velocities
+        stored = self._viscous
+        keep = self._viscous is None and self._constant_stresses and not self._linear
         store = np.empty((self._count * keep, velocities, velocities))
         for start in range(0, self._count, size):
             cells = slice(start, min(start + size, self._count))
             matrices = np.zeros((cells.stop - start, self._width, self._width))
-            viscous = self._viscous_matrices(cells) if kept is None else kept[cells]
+            viscous = self._viscous_matrices(cells) if stored is None else stored[cells]
             matrices[:, :velocities, :velocities] = viscous
             if keep:
                 store[cells] = viscous
@@ -182,11 +192,13 @@ class CellSystems:
                         for columns, at_columns in self._runs[j]:
                             matrices[:, at_rows, at_columns] += values[:, rows, columns]
             yield cells, matrices
-        self._viscous = store if keep else kept
+        self._viscous = store if keep else stored
 
     def _viscous_matrices(self, cells: slice) -> NDArray[np.float64]:
         """Return what the elimination of the stresses adds to the velocities' matrices."""
-        count, velocities, right = cells.stop - cells.start, (self.u, self.u_hat), {}
+        count = cells.stop - cells.start
+        velocities = (self.u, self.u_hat)
+        right = {}
         for i, j in self._pivots:
             pivot = self.blocks[i, j]
             right[i] = np.zeros((count, pivot[:1].diagonal.shape[1], self._velocities))
@@ -195,7 +207,7 @@ class CellSystems:
                 for own, place in self._runs[k]:
                     right[i][:, :, place] = values[:, :, own]
         matrices = np.zeros((count, self._velocities, self._velocities))
-        for j, x in self._solve_stresses(right, cells, Block.__matmul__).items():
+        for j, x in self._solve_stresses(right, cells, CellMatrices.__matmul__).items():
             for k in (k for k in velocities if (k, j) in self.blocks):
                 product = self.blocks[k, j][cells] @ x
                 for own, place in self._runs[k]:

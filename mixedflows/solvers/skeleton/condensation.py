@@ -1,4 +1,4 @@
-"""The reduction to a Stokes system, with a velocity on each facet and a pressure in each cell.
+"""Static condensation of HDG, to a velocity on each facet and a mean pressure in each cell.
 
 With a small penalty those pressures go too, and a few iterations on the true system correct it:
 the augmented Lagrangian method. The penalty is relative to the scaling, so it follows the drag.
@@ -14,7 +14,7 @@ from dolfinx import fem
 from numpy.typing import NDArray
 
 from mixedflows.fem.tabulated.assembly import TabulatedForm
-from mixedflows.parallel import together
+from mixedflows.runtime.parallel import together
 from mixedflows.solvers.condensed import StokesCondensation
 from mixedflows.solvers.jacobian import block_weights, scaled
 from mixedflows.solvers.skeleton.cells import Arrays, CellSystems
@@ -28,8 +28,8 @@ SMALL = 3000
 """Up to so many triangles, PETSc's LU by blocks is faster than MUMPS."""
 
 
-class Skeleton(StokesCondensation[System]):
-    """The reduction above.
+class StaticCondensation(StokesCondensation[System]):
+    """The Jacobian of a problem with a `FacetVelocity`, and its Schur complement on the facets.
 
     Args:
         system: The equations, which must be tabulated.
@@ -39,19 +39,19 @@ class Skeleton(StokesCondensation[System]):
 
     def __init__(self, system: System, *, penalize: bool, pin: bool = False) -> None:
         assert system.problem.facet_velocity is not None
-        self.system, self._cells, self._velocity = (
-            system,
-            system.cells,
-            system.problem.facet_velocity,
-        )
-        self.dim, self.singular = self._cells.dim, not pin
+        self.system = system
+        self._cells = system.cells
+        self._velocity = system.problem.facet_velocity
+        self.dim = self._cells.dim
+        self.singular = not pin
         self.lag = LAG
-        if self.dim == 2:  # Old factors save nothing there, as condensing costs more than they do.
+        if self.dim == 2:  # Lagged factors save nothing there: condensing costs more than they do.
             self.reuse = 0
         self._systems = systems = CellSystems(system)
         self.scale = system.scaling(self._weights(), system.fixed, pin=pin)
         self._facets = FacetDofs(system, systems, self.scale)
-        self.block, self._reduced = self._facets.block, self._facets.owned
+        self.block = self._facets.block
+        self._reduced = self._facets.owned
 
         scales = self._gather(self.scale, [systems.u, systems.p])
         self._inner_scale = systems.join(scales)[:, systems.outer :].copy()
@@ -102,7 +102,8 @@ class Skeleton(StokesCondensation[System]):
 
     @override
     def back_substitution(self, reduced: NDArray, loads: tuple[Arrays, NDArray]) -> NDArray:
-        solution, systems = np.zeros(self.system.size), self._systems
+        solution = np.zeros(self.system.size)
+        systems = self._systems
         solution[self._reduced] = reduced
         facets = self._gather(self.scale * solution, [systems.u, systems.u_hat])
         own = self.system.sum_cells(systems.back_substitution(facets, *loads))
@@ -110,7 +111,8 @@ class Skeleton(StokesCondensation[System]):
 
     @override
     def mode_matrix(self) -> PETSc.Mat:
-        systems, count = self._systems, self._cells.count
+        systems = self._systems
+        count = self._cells.count
         values = np.zeros((count, systems.outer, 1))
         divergences = systems.blocks[systems.u, systems.p].values[:, : systems.normal, :1]
         values[:, : systems.normal] = _cleaned(divergences) * self._mean_scale[:, None, None]
@@ -119,19 +121,20 @@ class Skeleton(StokesCondensation[System]):
 
     @override
     def mode_mass(self) -> NDArray[np.float64]:
-        space, dx = self.system.spaces[self._systems.p], ufl.dx(domain=self.system.mesh, degree=2)
+        space = self.system.spaces[self._systems.p]
+        dx = ufl.dx(domain=self.system.mesh, degree=2)
         form = ufl.TestFunction(space) / self._velocity.viscosity * dx
         weights = TabulatedForm(form, self._cells).vectors()[0]
         return self._mean_basis * weights[:, 0] * self._mean_scale**2
 
     @override
-    def hats(self) -> PETSc.Mat:
-        d, systems = self.dim, self._systems
+    def p1_prolongation(self) -> PETSc.Mat:
+        d = self.dim
+        systems = self._systems
         linear = fem.functionspace(self.system.mesh, ("Lagrange", 1, (d,)))
-        spaces, hat = (
-            [self.system.spaces[i] for i in (systems.u, systems.u_hat)],
-            fem.Function(linear),
-        )
+        spaces = [self.system.spaces[i] for i in (systems.u, systems.u_hat)]
+        # The projection's derivative by a P1 function holds the traces of its basis in each cell.
+        hat = fem.Function(linear)
         form = self._velocity.projection(hat, *ufl.TestFunctions(ufl.MixedFunctionSpace(*spaces)))
         blocks = TabulatedForm(form, self._cells, [hat]).matrices()
         values = map(_cleaned, (blocks[0, 0].dense[:, : systems.normal], blocks[1, 0].dense))
@@ -143,7 +146,8 @@ class Skeleton(StokesCondensation[System]):
         )
 
     def _gather(self, vector: NDArray, unknowns: list[int] | None = None) -> Arrays:
-        system, local = self.system, self.system.spread(vector)
+        system = self.system
+        local = self.system.scatter_forward(vector)
         return {
             i: self._cells.values(
                 system.spaces[i], local[system.offsets[i] : system.offsets[i + 1]]
@@ -153,7 +157,8 @@ class Skeleton(StokesCondensation[System]):
 
     def _weights(self) -> NDArray[np.float64]:
         """Return the weights that the scaling is made of."""
-        system, blocks = self.system, self._systems.blocks
+        system = self.system
+        blocks = self._systems.blocks
         # The transformations are orthogonal, so their squares pass a diagonal on, near enough.
         gathers = [self._cells.gather(space).power(2) for space in system.spaces]
 
@@ -161,10 +166,11 @@ class Skeleton(StokesCondensation[System]):
             local = np.zeros(system.offsets[-1])
             for i, values in arrays.items():
                 local[system.offsets[i] : system.offsets[i + 1]] = values.ravel() @ gathers[i]
-            return system.collect(local)
+            return system.scatter_reverse(local)
 
         def squares(i: int, vector: NDArray) -> NDArray[np.float64]:
-            parts, products = np.split(system.spread(vector), system.offsets[1:-1]), []
+            parts = np.split(system.scatter_forward(vector), system.offsets[1:-1])
+            products = []
             for j in (j for j in range(i) if (i, j) in blocks):
                 x = (gathers[j] @ parts[j]).reshape(-1, self._cells.width(system.spaces[j]))
                 products.append(blocks[i, j].apply_squares(x))

@@ -1,0 +1,1 @@
+"""What all schemes are built on. Nothing here knows any one scheme."""

@@ -1,1 +1,0 @@
-"""The estimators of the porous schemes."""

@@ -1,0 +1,1 @@
+"""The vorticity-based mixed scheme for Brinkman-Darcy flow, with its estimators."""

@@ -1,0 +1,1 @@
+"""The Raviart-Thomas scheme for Darcy flow, with its estimators."""

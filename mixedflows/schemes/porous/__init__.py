@@ -1,1 +1,0 @@
-"""Schemes with a Raviart-Thomas velocity and a discontinuous pressure."""
