@@ -42,6 +42,6 @@ water = mf.Flow(
 rate = 4 * mf.goals.flux("outlet")
 history = mf.adapt(water, domain, goal=rate, tolerance=args.tolerance, max_dofs=200_000)
 mf.write(history.solution, args.output / "water_filter.pvd")
-mf.plot(history, args.output / "water_filter.png", plane=("z", RADIUS / 100))
+mf.plot(history.solution, args.output / "water_filter.png", plane=("z", RADIUS / 100))
 if domain.comm.rank == 0:
     print(f"flow rate: {history.goal} m^3/s")

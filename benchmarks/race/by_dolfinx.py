@@ -1,6 +1,6 @@
 """The entries of a DOLFINx script: Taylor-Hood and Lagrange elements of any degree, and MUMPS.
 
-It borrows from mixedflows the curving of cells and MUMPS's ordering, and keeps its compiled forms.
+It borrows from mixedflows the curving of cells and MUMPS's options, and keeps its compiled forms.
 """
 
 from functools import cache
@@ -65,7 +65,8 @@ def mumps(matrix, kind, dim):
     solver.setType(kind)
     solver.setFactorSolverType("mumps")
     solver.setFactorSetUpSolverType()
-    solver.getFactorMatrix().setMumpsIcntl(14, 100)
+    for option, value in {6: 0, 8: 0, 14: 100}.items():
+        solver.getFactorMatrix().setMumpsIcntl(option, value)
     if dim == 2:
         solver.getFactorMatrix().setMumpsIcntl(7, 2)
     return solver
