@@ -4,7 +4,7 @@ theme:
   highlightjs: false
   navigation_depth: 2
 extra_css: [style.css]
-hooks: [scripts/typeset.py]
+hooks: [scripts/typeset.py, scripts/link_demos.py]
 markdown_extensions:
   - pymdownx.arithmatex:
       generic: true
@@ -30,37 +30,50 @@ nav:
   - index.md
   - Start:
       - installation.md
-      - tutorial.md
-      - choosing.md
+      - Tutorial: tutorial.md
+      - recipes.md
+      - Choosing: choosing.md
       - gallery.md
   - Models:
       - models/flow.md
+      - large-meshes.md
       - models/darcy.md
-      - models/stokes.md
-      - models/brinkman-forchheimer.md
-      - models/brinkman-darcy.md
-      - models/nonlinear-brinkman.md
+      - groundwater.md
   - State a problem:
       - meshes.md
+      - mesh-files.md
       - curved.md
-      - polygons.md
+      - axisymmetry.md
+      - periodic.md
       - data.md
-      - groundwater.md
+      - inlets.md
+      - rasters.md
   - Get an answer:
       - results.md
       - goals.md
+      - blind-spots.md
       - adaptivity.md
       - estimators.md
       - bounds.md
       - checkpoints.md
       - solvers.md
       - troubleshooting.md
+  - The papers' schemes:
+      - models/stokes.md
+      - models/brinkman-forchheimer.md
+      - models/brinkman-darcy.md
+      - models/nonlinear-brinkman.md
+      - polygons.md
   - Reference:
       - api.md
       - notation.md
+      - limitations.md
       - verification.md
+      - checks.md
       - performance.md
+      - formats.md
       - sources.md
   - Develop:
       - architecture.md
       - extending.md
+      - schemes.md
