@@ -78,6 +78,17 @@ def test_a_rigid_rotation_adds_no_stress():
     assert solution.force("right") == pytest.approx([-6 * viscosity, 0], abs=1e-9)
 
 
+@pytest.mark.parallel
+@pytest.mark.parametrize("viscosity", [BLOOD, 1e-3])
+@pytest.mark.parametrize(("dim", "n"), [(2, 2), (2, 6), (3, 2)])
+def test_a_pressure_that_vanishes_in_a_closed_domain_keeps_its_digits(dim, n, viscosity):
+    """Refinement then goes on to round-off, where the free level must not drift."""
+    moving = mf.Velocity(lambda x: (3 * x[0] - 10 * x[1], 10 * x[0] - 3 * x[1], 0)[:dim])
+    model = mf.Flow(viscosity=viscosity, density=0, boundary={"*": moving})
+    solution = mf.solve(model, unit(dim, n), degree=1)
+    assert np.abs(solution.pressure.x.array).max(initial=0) < 1e-12
+
+
 def test_an_outlet_lets_a_developed_flow_leave_in_the_symmetric_form():
     boundary = {"left": flows.parabola(1, 1), "right": mf.Outlet(), **WALL}
     model = mf.Flow(viscosity={"*": 2}, density=0, boundary=boundary)

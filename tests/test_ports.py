@@ -34,6 +34,16 @@ def test_water_at_a_given_rate_through_a_duct():
     within_its_bar(water, duct, DROP, 10, tolerance=0.02)
 
 
+def test_a_factorisation_that_is_repeated_with_more_room_is_silent(caplog):
+    ends = {"left": mf.FlowRate(1), "right": mf.Pressure(0)}
+    model = mf.Flow(viscosity=1, density=0, boundary=ends | WALLS)
+    cramped = {"mat_mumps_icntl_14": -90}
+    with caplog.at_level("INFO", "mixedflows"):
+        solution = mf.solve(model, channel().refine(), method="taylor-hood", petsc_options=cramped)
+    assert "ran out of workspace" in caplog.text
+    assert drop(solution) == pytest.approx(48)
+
+
 @pytest.mark.parallel
 @pytest.mark.parametrize("solver", ["auto", "direct", "iterative"])
 def test_a_resistance_in_series_with_a_channel(solver):

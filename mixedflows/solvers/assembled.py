@@ -121,6 +121,7 @@ class LaggedAssembled(Assembled):
     def defaults(self) -> Mapping[str, object]:
         # The matrix is scaled already. MUMPS's own matching and scaling can double the time.
         mumps = {"icntl_6": 0, "icntl_8": 0}
+        mumps["icntl_14"] = 100  # The pressure's zero pivots are put off, which takes workspace.
         if self.system.mesh.topology.dim == 2:  # Minimum fill, in place of nested dissection.
             mumps["icntl_7"] = 2
         return {**super().defaults(), **petsc.prefixed("mat_mumps_", mumps)}

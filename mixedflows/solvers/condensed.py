@@ -141,8 +141,7 @@ class Condensed[C: Condensation](Jacobian):
         self.renew = True
 
     @override
-    def restrict(self, residual: NDArray) -> NDArray[np.float64]:
-        right = super().restrict(residual)  # Round-off must not make it incompatible.
+    def compatible(self, right: NDArray) -> NDArray[np.float64]:
         if self._null is None:
             return right
         return petsc.orthogonalize(self.system.comm, right, self._null)

@@ -123,7 +123,11 @@ class Jacobian[S: AlgebraicSystem](ABC):
 
     def restrict(self, residual: NDArray) -> NDArray[np.float64]:
         """Turn a residual into a right-hand side of the matrix."""
-        return self.scale * residual
+        return self.compatible(self.scale * residual)
+
+    def compatible(self, right: NDArray) -> NDArray[np.float64]:
+        """Project a right-hand side onto the range of the matrix, if that is singular."""
+        return right
 
     def is_finite(self) -> bool:
         """Tell whether the matrix is free of infinities and NaN."""

@@ -220,6 +220,8 @@ class LinearSolver:
 
     def _krylov(self, right: NDArray, rtol: float) -> NDArray[np.float64]:
         ksp = self.ksp
+        # What refinement has left is round-off, with a part that no solution can remove.
+        right = self.jacobian.compatible(right)
         solution = np.zeros_like(right)
         own, *_, limit = ksp.getTolerances()
         comm = self.system.comm

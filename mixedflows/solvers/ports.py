@@ -76,6 +76,7 @@ class Border:
     def operator(self, matrix: Callable[[], PETSc.Mat]) -> PETSc.Mat:
         """Make the matrix of the eliminated system, given a way to the present K."""
 
+        @np.errstate(invalid="ignore")  # PETSc marks a failed factorisation by infinities in x.
         def multiply(x: NDArray) -> NDArray[np.float64]:
             return self.eliminate(petsc.apply(matrix(), x), self.a * self.outflows(x))[0]
 
