@@ -8,6 +8,8 @@ dependencies:
   - python=3.12
   - fenics-dolfinx=0.11
   - mpich
+  # Left to itself, conda may take BLIS with the reference LAPACK: several times slower on small matrices.
+  - libblas=*=*openblas
   - h5py>=3.10
   - lz4>=4
   - matplotlib-base>=3.8

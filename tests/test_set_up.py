@@ -52,6 +52,7 @@ def test_the_demo_gets_the_dependencies_and_only_the_tests_get_gmsh(clone):
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
     for_the_demo = asked_for("demo")
     assert set(project["dependencies"]) <= set(for_the_demo)
+    assert "libblas=*=*openblas" in for_the_demo
     assert "python-gmsh" not in for_the_demo
     assert "python-gmsh" in asked_for("venv")
     assert "Set-up" not in make(clone, "demo").stdout
