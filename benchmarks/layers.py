@@ -17,7 +17,9 @@ LAYERS = 11
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--bricks", type=int, default=44, help="along each edge; a multiple of 11")
-n = parser.parse_args().bricks
+parser.add_argument("--degree", type=int, default=0)
+args = parser.parse_args()
+n = args.bricks
 
 permeabilities = 10 ** np.random.default_rng(0).uniform(-16, -12, LAYERS)
 rock = mf.Grid(permeabilities[None, None], lower=(0, 0, 0), upper=(1, 1, THICKNESS))
@@ -26,7 +28,7 @@ model = mf.Darcy(permeability=rock, boundary=ends)
 block = mf.box(n, n, n, upper=(1, 1, THICKNESS))
 
 started = time.process_time()
-solution = mf.solve(model, block, solver="iterative")
+solution = mf.solve(model, block, degree=args.degree, solver="iterative")
 seconds = time.process_time() - started
 gigabytes = block.comm.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 1e6
 error = solution.flux("right") / (4 / 3 * THICKNESS * permeabilities.mean()) - 1

@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from scipy.spatial import Delaunay
 from support import warns
 
 import mixedflows as mf
+from mixedflows.domain import geometry
 from mixedflows.solvers import amg, choice, forecast
 from mixedflows.solvers.hybrid import multigrid
 
@@ -40,13 +42,63 @@ def test_flat_cells_take_few_iterations(case):
     assert solution.linear_iterations <= 40
 
 
+def refined_here_and_there():
+    """Bisection leaves slivers in flat bricks, as an adaptive run does."""
+    domain = mf.box(3, 3, 6, upper=(1, 1, 0.01))
+    for _ in range(2):
+        x = geometry.midpoints(domain.mesh, 3, np.arange(geometry.owned(domain.mesh, 3)))
+        domain = domain.refine(np.flatnonzero(np.sin(1e4 * x.sum(axis=1)) > 0.8))
+    return domain
+
+
+LAYERED = {
+    "flat bricks": lambda: (mf.box(5, 5, 8, upper=(1, 1, 0.01)), 0.01),
+    "flat rectangles": lambda: (mf.rectangle(20, 20, upper=(100, 1)), 0.01),
+    "graded lines": lambda: (graded_towards_a_well(8), 0.03),
+    "one thin layer": lambda: (mf.box(6, 6, [0, 0.2, 0.4, 0.4001, 0.6, 0.8, 1]), 1),
+    "fewer cells than ranks": lambda: (mf.rectangle(1, 1, upper=(100, 1)), 0.01),
+    "refined": lambda: (refined_here_and_there(), 0.01),
+}
+
+
 @pytest.mark.parallel
-def test_flat_cells_of_a_higher_degree_are_factorised_if_that_fits(monkeypatch):
+@pytest.mark.parametrize("hypre", [False, pytest.param(True, marks=needs_hypre)])
+@pytest.mark.parametrize(
+    ("case", "degree"), [*((case, 1) for case in LAYERED), ("refined", 0), ("flat bricks", 2)]
+)
+def test_layers_are_relaxed_by_lines_at_any_degree(case, degree, hypre, monkeypatch):
+    """A pointwise smoother takes several hundred iterations on each, or stalls."""
+    for module in multigrid, forecast:
+        monkeypatch.setattr(module, "has_hypre", lambda: hypre)
+    domain, section = LAYERED[case]()
+    solution = mf.solve(mf.Darcy(1, boundary=ENDS), domain, degree=degree, solver="iterative")
+    assert solution.flux("right") == pytest.approx(section * MEAN_DROP, rel=1e-5)
+    assert solution.linear_iterations <= 80
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("terms", [{}, {"barus": 0.3, "force": (0.5, 0, 0)}])
+def test_a_goal_in_layers_takes_multigrid_with_a_flow_rate(terms, monkeypatch):
     monkeypatch.setattr(choice, "MULTIGRID_FROM", 100)
-    model = mf.Darcy(1, boundary=ENDS)
-    domain = graded_towards_a_well(4)
+    model = mf.Darcy(1, boundary=ENDS | {"left": mf.FlowRate(0.01)}, **terms)
+    domain = mf.box(4, 4, 4, upper=(1, 1, 0.01))
+    wish = {"goal": mf.goals.mean("pressure", "left"), "max_steps": 1, "verbose": False}
+    auto, direct = (mf.adapt(model, domain, solver=s, **wish) for s in ("auto", "direct"))
+    assert 5 < auto.solution.linear_iterations <= 80
+    assert auto.goal.value == pytest.approx(direct.goal.value, rel=1e-8)
+
+
+@pytest.mark.parallel
+def test_flat_cells_that_lie_in_no_layers_are_factorised_if_that_fits(monkeypatch):
+    monkeypatch.setattr(choice, "MULTIGRID_FROM", 100)
+    corners = np.indices((2, 2, 2)).reshape(3, -1).T
+    points = np.vstack([corners, np.random.default_rng(0).uniform(0.1, 0.9, (40, 3))])
+    domain = mf.from_cells(points * (1, 1, 0.03), Delaunay(points).simplices)
+    domain = domain.with_boundary("left", lambda x: x[0] < 1e-9)
+    domain = domain.with_boundary("right", lambda x: x[0] > 1 - 1e-9)
+    model = mf.Darcy(1, boundary=ENDS | {"left": mf.Pressure(1)})
     solution = mf.solve(model, domain, degree=1)
-    assert solution.flux("right") == pytest.approx(0.03 * MEAN_DROP, rel=1e-6)
+    assert solution.flux("right") == pytest.approx(0.03, rel=1e-6)
     assert solution.linear_iterations <= 3
     monkeypatch.setattr(forecast, "available_memory", lambda comm: 1000)
     with warns("falling back to a direct solver"):

@@ -4,8 +4,6 @@ MUMPS factorises a matrix with the same graph but one unknown a facet. Its count
 fill, times powers of the block size, are those of the true factorisation.
 """
 
-from itertools import combinations
-
 from petsc4py import PETSc
 
 import numpy as np
@@ -13,9 +11,9 @@ from dolfinx.mesh import Mesh
 
 from mixedflows.domain import geometry
 from mixedflows.runtime.limits import available_memory
-from mixedflows.runtime.parallel import total
 from mixedflows.solvers import petsc
 from mixedflows.solvers.amg import has_hypre
+from mixedflows.solvers.flatness import flat_fraction, is_extruded, is_layered
 from mixedflows.solvers.system import System
 
 BREAK_EVEN = 4_000
@@ -27,14 +25,8 @@ NEWTON_DISCOUNT = 1.5
 CERTAIN = 30_000
 """From so many cells multigrid has caught up even in a long pipe, and no forecast is made."""
 
-FLAT_ASPECT = 7
-"""A cell is flat if its longest edge is so many times its least height."""
-
 FLAT_FRACTION = 0.25
-"""Multigrid stalls if this fraction of the cells are flat."""
-
-SAMPLE = 30_000
-"""Of more cells than this, a rank looks only at some to see whether they are flat."""
+"""With a pointwise smoother, multigrid stalls if this fraction of the cells are flat."""
 
 MEMORY_FRACTION = 0.5
 """The fraction of the run's memory that the factors may take."""
@@ -43,13 +35,25 @@ MEMORY_FRACTION = 0.5
 def suits_boomeramg(system: System) -> bool:
     """Tell whether BoomerAMG is at hand, and has one unknown a facet on cells that are not flat."""
     lowest = _facet_dofs(system) == 1
-    return has_hypre() and lowest and _flat_fraction(system.mesh) <= FLAT_FRACTION
+    return has_hypre() and lowest and flat_fraction(system.mesh) <= FLAT_FRACTION
+
+
+def suits_line_relaxation(system: System) -> bool:
+    """Tell whether the cells lie in flat layers, and multipliers alone are left on the facets.
+
+    With one multiplier a facet, BoomerAMG finds the lines of an extruded mesh itself, and faster.
+    """
+    if not all(system.hybridizable) or not is_layered(system.mesh):
+        return False
+    return not (has_hypre() and _facet_dofs(system) == 1 and is_extruded(system.mesh))
 
 
 def favours_darcy_multigrid(system: System) -> bool:
     """Tell whether multigrid suits the cells, or a factorisation would not fit."""
     block = _facet_dofs(system)
-    if (block == 1 and has_hypre()) or _flat_fraction(system.mesh) <= FLAT_FRACTION:
+    if (block == 1 and has_hypre()) or flat_fraction(system.mesh) <= FLAT_FRACTION:
+        return True
+    if suits_line_relaxation(system):
         return True
     return not _fits(system, block, _scalar_factorization(system.mesh)[1])
 
@@ -58,7 +62,7 @@ def favours_stokes_multigrid(system: System) -> bool:
     """Tell whether a factorisation would be slower, or not fit."""
     mesh = system.mesh
     term = system.problem.viscous_term
-    stalls = (term is not None and term.steep) or _flat_fraction(mesh) > FLAT_FRACTION
+    stalls = (term is not None and term.steep) or flat_fraction(mesh) > FLAT_FRACTION
     count = mesh.topology.index_map(3).size_global
     if count > CERTAIN and not stalls:
         return True
@@ -107,16 +111,3 @@ def _scalar_factorization(mesh: Mesh) -> tuple[float, float, float]:
             flops = factors.getMumpsRinfog(1)
             entries = 7 * layout.size_global
             return flops, max(stored, -1e6 * stored), entries
-
-
-def _flat_fraction(mesh: Mesh) -> float:
-    """Estimate it from every so many cells. The stride shares no factor with a brick's six."""
-    d = mesh.topology.dim
-    count = geometry.owned(mesh, d)
-    corners = geometry.corners(mesh, d, slice(0, count, 1 + 6 * (count // SAMPLE)))
-    pairs = combinations(range(d + 1), 2)
-    edges = [np.linalg.norm(corners[:, i] - corners[:, j], axis=1) for i, j in pairs]
-    areas = [geometry.volumes(corners[:, side]) for side in combinations(range(d + 1), d)]
-    heights = d * geometry.volumes(corners) / np.max(areas, axis=0)
-    flat = np.max(edges, axis=0) > FLAT_ASPECT * heights
-    return total(mesh.comm, flat) / mesh.comm.allreduce(len(flat))

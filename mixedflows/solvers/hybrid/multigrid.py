@@ -3,7 +3,8 @@
 Where the permeability is smooth, the first coarse space is continuous P1 (after Gopalakrishnan,
 2003). Elsewhere algebraic multigrid coarsens the facets themselves. BoomerAMG takes the vector of
 ones to be smooth, so it is given the pressure on each facet, and not the scaled multipliers. It
-then also follows the strong couplings of flat cells, which GAMG does not.
+then also follows the strong couplings of anisotropic rock. The smoother is Gauss-Seidel's, or in
+layers of flat cells that of `lines`.
 """
 
 from collections.abc import Mapping
@@ -14,8 +15,9 @@ from petsc4py import PETSc
 import numpy as np
 
 from mixedflows.runtime.parallel import total
-from mixedflows.solvers import petsc
+from mixedflows.solvers import forecast, petsc
 from mixedflows.solvers.amg import BOOMERAMG, GAMG, SMOOTHER, has_hypre
+from mixedflows.solvers.hybrid import lines
 from mixedflows.solvers.hybrid.hybridisation import Hybridisation
 from mixedflows.solvers.iterative import Iterative
 from mixedflows.solvers.system import System
@@ -32,17 +34,21 @@ class DarcyMultigrid(Iterative[Hybridisation]):
     def __init__(self, system: System) -> None:
         super().__init__(Hybridisation(system, penalize=False))
         self._multipliers = self.condensation.multipliers
-        self._smooth = self._multipliers.roughness() < ROUGH
+        self._layered = forecast.suits_line_relaxation(system)
+        self._smooth = not self._layered and self._multipliers.roughness() < ROUGH
         if has_hypre() and self._multipliers.lowest_order:
             self._smooth = self._smooth and self._multipliers.flatness() < ROUGH
+        self._two_levels = self._smooth or self._layered or has_hypre()
         self._has_continuous = bool(total(system.comm, self._multipliers.continuous))
 
     @override
     def reduced_defaults(self) -> Mapping[str, object]:
         facets: dict[str, object] = {**GAMG, "pc_gamg_aggressive_coarsening": 2}
-        if self._smooth or has_hypre():
-            coarse = BOOMERAMG if has_hypre() else {**GAMG, "pc_gamg_threshold": 0}
-            facets = {**SMOOTHER, "pc_type": "mg", **petsc.prefixed("mg_coarse_", coarse)}
+        if self._two_levels:
+            aggregation = {**GAMG, "pc_gamg_threshold": 0} if self._smooth else GAMG
+            coarse = BOOMERAMG if has_hypre() else aggregation
+            smoother = lines.OPTIONS if self._layered else SMOOTHER
+            facets = {**smoother, "pc_type": "mg", **petsc.prefixed("mg_coarse_", coarse)}
             facets["mg_coarse_ksp_type"] = "preonly"
         if self._has_continuous:  # It may be in H(curl), for which AMG is no use.
             factors = {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"}
@@ -69,7 +75,7 @@ class DarcyMultigrid(Iterative[Hybridisation]):
         prolongation = None
         if self._smooth:
             prolongation = self._multipliers.p1_prolongation()
-        elif has_hypre():
+        elif self._two_levels:
             prolongation = self._multipliers.p0_prolongation()
         pc.setType("none")
         if self._has_continuous:
@@ -92,4 +98,7 @@ class DarcyMultigrid(Iterative[Hybridisation]):
             pc.setMGInterpolation(1, prolongation)
             pc.getMGCoarseSolve().setOperators(petsc.regularized(matrix.ptap(prolongation), 1e-12))
             pc.getMGSmoother(1).setOperators(matrix)
+            if self._layered:
+                blocks = lines.find_blocks(self.system.mesh)[self._multipliers.facets]
+                lines.relax_by_blocks(pc.getMGSmoother(1), matrix, blocks)
         pc.setFromOptions()

@@ -14,7 +14,7 @@ from mixedflows.fem.dense import index_type
 from mixedflows.runtime.parallel import total
 from mixedflows.solvers import petsc
 from mixedflows.solvers.hybrid.cellwise import Cellwise
-from mixedflows.solvers.hybrid.numbering import Numbering
+from mixedflows.solvers.hybrid.numbering import Numbering, facet_places
 from mixedflows.solvers.jacobian import scaled
 
 JUMP = 10
@@ -68,6 +68,12 @@ class Multipliers:
                 :, self._first_dofs
             ].sum(axis=2)
         return self._fit * self._reduced(outflow.ravel() @ self._columns)
+
+    @property
+    def facets(self) -> NDArray[np.intp]:
+        """The local facet that each entry of y lies on, if all are multipliers."""
+        block, places = facet_places(self._system)
+        return self._numbering.pick(places[self._system.owned]) // block
 
     def roughness(self) -> float:
         """Return the fraction of the cells whose facets differ much in their conductance."""

@@ -32,7 +32,7 @@ class Numbering:
         self.block = 1
         self.size = len(self._owned)
         if by_facet:
-            self.block, places = _facet_places(system)
+            self.block, places = facet_places(system)
             self._places = places[system.owned[self._owned]]
             self.size = self.block * geometry.owned(system.mesh, system.mesh.topology.dim - 1)
         self._starts = np.cumsum([0, *comm.allgather(self.size)])
@@ -87,7 +87,7 @@ class Numbering:
         return local[own]
 
 
-def _facet_places(system: System) -> tuple[int, NDArray]:
+def facet_places(system: System) -> tuple[int, NDArray]:
     """Lay out by facet the local dofs of the unknowns in H(div), and of those on the boundary."""
     mesh = system.mesh
     d = system.mesh.topology.dim
