@@ -9,6 +9,7 @@ from petsc4py import PETSc
 import numpy as np
 from numpy.typing import NDArray
 
+from mixedflows.runtime.parallel import norm
 from mixedflows.solvers import petsc
 from mixedflows.solvers.condensed import PREFIX, Condensation, Condensed
 from mixedflows.solvers.ports import EquivalentLoadTest
@@ -18,7 +19,7 @@ SLOWDOWN = 1.5
 """A preconditioner is renewed once a digit costs this many times the iterations it first did."""
 
 TRIAL = 40
-"""The iterations that a preconditioner from an earlier state may take before it is renewed."""
+"""A preconditioner from an earlier state may take so many iterations in any case."""
 
 
 class Iterative[C: Condensation](Condensed[C]):
@@ -78,18 +79,29 @@ class Iterative[C: Condensation](Condensed[C]):
     @override
     def reduced_solve(self, right: NDArray) -> NDArray[np.float64]:
         limit = self.solver.getTolerances()[3]
-        self.solver.setTolerances(max_it=limit if self._fresh else min(limit, TRIAL))
+        trial = max(TRIAL, int(SLOWDOWN * self._fresh_cost * self._digits))
+        self.solver.setTolerances(max_it=limit if self._fresh else min(limit, trial))
         solution = super().reduced_solve(right)
         self.solver.setTolerances(max_it=limit)
         iterations = self.solver.getIterationNumber()
         self.inner_iterations += iterations
         if self.solver.getConvergedReason() <= 0 and not self._fresh:
-            self._set_up(renew=True)
-            return self.reduced_solve(right)
+            return self._finish_afresh(right, solution)
         if self.applications == 1:
             self._cost = iterations / self._digits
             self._fresh_cost = self._fresh_cost or self._cost
         return solution
+
+    def _finish_afresh(self, right: NDArray, reached: NDArray) -> NDArray[np.float64]:
+        """Renew the preconditioner, and go on from what the old one has gained, if anything."""
+        comm = self.system.comm
+        self._set_up(renew=True)
+        rest = right - petsc.apply(self.solver.getOperators()[0], reached)
+        left = norm(comm, rest) / norm(comm, right)
+        if not left < 1:
+            return self.reduced_solve(right)
+        self._digits = max(self._digits + np.log10(left), 1)
+        return reached + self.reduced_solve(rest)
 
     @override
     def condensed_solve(self, residual: NDArray) -> NDArray[np.float64]:
