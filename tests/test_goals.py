@@ -386,10 +386,11 @@ def test_a_quantity_prints_to_the_digit_of_its_error(value, error, text):
             "cannot be a goal",
         ),
         (mf.Darcy(1, boundary=ENDS), {"goal": "flux"}, "must come from mixedflows.goals"),
-        (mf.Darcy(1, boundary=ENDS), {"goal": [POINT, POINT]}, "or be a dict"),
+        (mf.Darcy(1, boundary=ENDS), {"goal": [POINT, POINT]}, "into a dict by name"),
         (mf.Darcy(1, boundary=ENDS), {"goal": {}}, "empty dict"),
         (mf.Darcy(1, boundary=ENDS), {"goal": {1: POINT}}, "must be strings"),
         (mf.Darcy(1, boundary=ENDS), {"absolute_tolerance": {"a": 1}}, "needs a dict of goals"),
+        (mf.Flow(viscosity=1, density=0), {"goal": goals.mean("vorticity")}, "half the curl"),
         (
             mf.Darcy(1, boundary=ENDS),
             {"goal": {"a": POINT}, "absolute_tolerance": {"b": 1}},

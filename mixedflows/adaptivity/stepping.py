@@ -40,6 +40,10 @@ class Stepper:
         for name, goal in self._goals.items():
             if not isinstance(name, str):
                 raise InputError(f"the names of goals must be strings, not {name!r}")
+            if isinstance(goal, list | tuple):
+                raise InputError(
+                    "several goals go into a dict by name: goal={'drag': a, 'lift': b}"
+                )
             if not isinstance(goal, Goal):
                 raise InputError(
                     "goal must come from mixedflows.goals, such as flux(part), or be a dict of "

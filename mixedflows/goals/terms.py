@@ -232,6 +232,8 @@ def component_index(name: str, value: Expr, component: Component) -> int:
     index = () if component is None else tuple(np.ravel(component).tolist())
     if index not in choices:
         wanted = f"component={choices[0] if len(choices[0]) != 1 else 0} or the like"
+        if name == "vorticity" and len(value.ufl_shape) == 2:
+            wanted = "component=(1, 0) for half the curl about z"
         raise InputError(
             f"a goal is one number, and {name!r} has the shape {value.ufl_shape}: give "
             f"{wanted if value.ufl_shape else 'no component'}, not {component!r}"

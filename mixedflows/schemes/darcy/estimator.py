@@ -14,7 +14,8 @@ from mixedflows.estimators.residuals import CELL_WEIGHT, Residuals, curl_squared
 from mixedflows.exceptions import InputError
 from mixedflows.fem import forms, jit
 from mixedflows.fem.forms import Expr, square, tangential
-from mixedflows.schemes.darcy.scheme import DarcyScheme, MultiplierScheme
+from mixedflows.schemes.darcy.scheme import DarcyScheme
+from mixedflows.schemes.darcy.variants import MultiplierScheme
 
 
 def theta_terms(s: DarcyScheme, r: Residuals) -> dict[str, ufl.Form]:
