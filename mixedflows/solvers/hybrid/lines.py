@@ -18,13 +18,16 @@ from mixedflows.domain.pieces import find_pieces
 from mixedflows.runtime.parallel import fetch, synchronize
 from mixedflows.solvers import flatness, petsc
 
+DISSECTION = "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
+"""A stack that has been refined many times is a body in 3D. PETSc's own ordering fills it badly."""
+
 OPTIONS: dict[str, object] = {
     "mg_levels_ksp_type": "chebyshev",
     "mg_levels_ksp_max_it": 1,
     "mg_levels_pc_asm_overlap": 0,
     "mg_levels_pc_asm_type": "basic",
     "mg_levels_sub_pc_type": "cholesky",
-    "mg_levels_sub_pc_factor_mat_ordering_type": "nd",
+    "mg_levels_sub_pc_factor_mat_ordering_type": DISSECTION,
 }
 """PETSc's own factorisation is taken. With so many small blocks, MUMPS is six times slower."""
 
