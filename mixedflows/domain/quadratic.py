@@ -58,8 +58,13 @@ def restricted(values: NDArray, parents: NDArray, children: NDArray) -> NDArray[
     result = np.zeros_like(values)
     origin = parents[moved, :1]
     corners = (children[moved] - origin) @ np.linalg.inv(parents[moved, 1:] - origin)
-    corners = np.round(2 * corners) / 2  # Each is a vertex of the parent, or a midpoint of two.
-    result[moved] = at(values[moved], corners[:, ends(parents.shape[2])].mean(axis=2))
+    halves = np.round(2 * corners)  # Each is a vertex of the parent, or a midpoint of two.
+    # So a child lies in its parent in one of few ways. Its halves, as digits in base 3, name it.
+    d = parents.shape[2]
+    names = halves.reshape(-1, d * (d + 1)) @ 3.0 ** np.arange(d * (d + 1))
+    _, samples, ways = np.unique(names, return_index=True, return_inverse=True)
+    nodes = halves[samples][:, ends(d)].mean(axis=2) / 2
+    result[moved] = at(np.eye(len(ends(d))), nodes)[ways] @ values[moved]
     return result
 
 
