@@ -295,7 +295,7 @@ def test_a_ratio_whose_denominator_vanishes_says_so():
 
 
 @pytest.mark.parallel
-def test_several_goals_share_the_solves_and_resume(folder, monkeypatch):
+def test_several_goals_share_the_solves_and_resume(folder, monkeypatch, capsys):
     model, domain, known = goal_problems.l_shape()
     wanted, exact = ({name: pair[i] for name, pair in known.items()} for i in range(2))
     wanted |= {"split": wanted["half flux"] / wanted["flux"], "net": goals.flux(("in", "out"))}
@@ -308,6 +308,7 @@ def test_several_goals_share_the_solves_and_resume(folder, monkeypatch):
     with warns("step 0, its best, with"):
         short = mf.adapt(model, domain, max_steps=1, checkpoint=folder, **options)
     assert calls == ["solve"] * 2 + ["solve_adjoint"] * 5  # The ratio's parts are goals already.
+    assert "%" not in capsys.readouterr().out  # That of the net flux would be huge.
 
     history = mf.adapt(model, domain, checkpoint=folder, **options)
     assert (history.stopped_by, history.goal, history.steps[:1]) == ("tolerance", None, short.steps)

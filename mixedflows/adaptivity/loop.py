@@ -262,7 +262,9 @@ def _progress(steps: tuple[Step, ...]) -> str:
     number = len(steps) - 1
     step = steps[-1]
     method = f" by {step.method}" if step.method else ""
+    # Of several goals one may vanish, and its relative error would speak for all.
+    relative = "" if step.goals else f" ({percent(step.relative)})"
     return (
-        f"step {number:2d}: {step.dofs:9,d} unknowns{method}, {summary(step, step.estimate)} "
-        f"({percent(step.relative)}), {step.seconds:.1f} s"
+        f"step {number:2d}: {step.dofs:9,d} unknowns{method}, {summary(step, step.estimate)}"
+        f"{relative}, {step.seconds:.1f} s"
     )
