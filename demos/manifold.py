@@ -14,7 +14,7 @@ import mixedflows as mf
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument(
-    "--size", type=float, default=2.6, help="of the cells, in mm; 1.1 gives 400,000"
+    "--size", type=float, default=2.6, help="of the cells, in mm; 0.97 gives 400,000"
 )
 parser.add_argument("--rate", type=float, default=2e-6, help="of the pump, in m^3/s")
 parser.add_argument("--branches", type=int, default=4)
