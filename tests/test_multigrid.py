@@ -1,4 +1,4 @@
-"""Multigrid for porous flow copes with the cells and rocks of layered models."""
+"""Multigrid copes with the cells and rocks of layered models, and with its own failures."""
 
 import numpy as np
 import pytest
@@ -125,3 +125,14 @@ def test_a_large_unsymmetric_problem_takes_multigrid_in_2d_too(monkeypatch):
     auto, direct = (mf.solve(model, domain, solver=solver) for solver in ("auto", "direct"))
     assert auto.linear_iterations > 5
     assert auto.flux("right") == pytest.approx(direct.flux("right"), rel=1e-9)
+
+
+@pytest.mark.parallel
+def test_a_coarse_cycle_that_diverges_gives_way_to_a_factorisation():
+    """Convection does that on some meshes. Here an overdone smoother does."""
+    ends = {"left": mf.Pressure(12), "right": mf.Pressure(0), "*": mf.Velocity()}
+    model = mf.Flow(viscosity=1, density=0, boundary=ends)
+    overdone = {"reduced_coarse_mg_levels_ksp_richardson_scale": 1e6}
+    solution = mf.solve(model, mf.rectangle(24, 24), solver="iterative", petsc_options=overdone)
+    assert solution.flux("right") == pytest.approx(1, rel=1e-8)
+    assert solution.linear_iterations <= 60

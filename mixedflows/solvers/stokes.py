@@ -20,7 +20,7 @@ from scipy import sparse
 
 from mixedflows.domain import geometry
 from mixedflows.fem.tabulated.assembly import TabulatedForm
-from mixedflows.runtime.parallel import synchronize, total
+from mixedflows.runtime.parallel import norm, synchronize, total
 from mixedflows.solvers import petsc
 from mixedflows.solvers.amg import GAMG
 from mixedflows.solvers.condensed import PREFIX, StokesCondensation
@@ -33,6 +33,9 @@ SHIFTS = (0.03, 0.15, 0.5, 2.0)
 
 TEST_SWEEPS = 5
 """The sweeps of the smoother, on an arbitrary error, that show where it is not."""
+
+DIVERGENT = 2
+"""A cycle of algebraic multigrid that makes an error grow by this factor is of no use to GMRES."""
 
 CONVECTIVE = 3
 """The Reynolds number from which the Schur complement gets its convection-diffusion term."""
@@ -145,7 +148,7 @@ class AuxiliarySpacePC:
         self._coarse = PETSc.PC()
 
     def set_up(self, *, factorize: bool) -> None:
-        """Make the smoother and the coarse solver: a factorisation, or GAMG."""
+        """Make the smoother and the coarse solver: GAMG, or where that fails a factorisation."""
         self._smoother.destroy()
         self._coarse.destroy()
         with petsc.temporary(self.matrix.convert("aij", PETSc.Mat())) as plain:
@@ -153,7 +156,8 @@ class AuxiliarySpacePC:
             self._coarse_norm = petsc.normalize(coarse)
             coarse = petsc.regularized(coarse, 1e-10)
         self._coarse = petsc.preconditioner(coarse, PREFIX + "coarse_")
-        if factorize:
+        # On coarse cells, convection can make GAMG diverge at a low Reynolds number too.
+        if factorize or not self._iterate_on_noise(self._coarse, coarse)[1] < DIVERGENT:
             self._coarse.setType("lu")
             self._coarse.setFactorSolverType("mumps")
         self._coarse.setUp()
@@ -198,15 +202,19 @@ class AuxiliarySpacePC:
 
     def _unstable(self, block: int) -> NDArray[np.bool_]:
         """Flag the facets where the smoother makes an error grow, and their neighbours."""
-        error = np.random.default_rng(self._comm.rank).uniform(-1, 1, self.matrix.getLocalSize()[0])
-        for _ in range(TEST_SWEEPS):
-            last = error
-            error = last - petsc.precondition(self._smoother, petsc.apply(self.matrix, last))
-        sizes = [self._comm.allreduce(x @ x) for x in (last, error)]
-        grown = ~(np.abs(error).reshape(-1, block).max(axis=1) <= 1) & (not sizes[1] <= sizes[0])
+        error, growth = self._iterate_on_noise(self._smoother, self.matrix)
+        grown = ~(np.abs(error).reshape(-1, block).max(axis=1) <= 1) & (not growth <= 1)
         # The product with A reaches the neighbours.
         reached = petsc.apply(self.matrix, np.repeat(grown, block).astype(float))
         return (reached != 0).reshape(-1, block).any(axis=1)
+
+    def _iterate_on_noise(self, pc: PETSc.PC, matrix: PETSc.Mat) -> tuple[NDArray, float]:
+        """Return what some sweeps leave of an error up to one, and by what the last one grew it."""
+        error = np.random.default_rng(self._comm.rank).uniform(-1, 1, matrix.getLocalSize()[0])
+        for _ in range(TEST_SWEEPS):
+            last = error
+            error = last - petsc.precondition(pc, petsc.apply(matrix, last))
+        return error, norm(self._comm, error) / (norm(self._comm, last) or 1)
 
 
 class SchurPC:
