@@ -8,7 +8,7 @@ import pytest
 import released
 import ufl
 from flows import ATMOSPHERE, BLOOD, WALL, WATER, between
-from support import cellular, rate, unit, warns
+from support import ROOT, cellular, rate, unit, warns
 
 import mixedflows as mf
 
@@ -269,3 +269,23 @@ def test_a_flow_on_curved_cells_is_a_good_start_on_finer_ones():
     cold, warm = (solve(model, bend.refine(), start=start) for start in (None, solve(model, bend)))
     assert warm.newton_steps < cold.newton_steps
     assert warm.mean("pressure", "in") == pytest.approx(cold.mean("pressure", "in"), abs=1e-6)
+
+
+def test_a_failure_in_fast_flow_points_to_the_inlet_whose_profile_is_free():
+    ends = {"left": mf.FlowRate(1), "right": mf.Pressure(0), "*": mf.Velocity()}
+    model = mf.Flow(viscosity=1, density=50, force=lambda x: (0, 50 * x[0]), boundary=ends)
+    hasty = {"method": "taylor-hood", "solver": "iterative", "petsc_options": {"snes_max_it": 1}}
+    with pytest.raises(mf.ConvergenceError, match="give the inlet a profile"):
+        mf.solve(model, mf.rectangle(4, 4), **hasty)
+
+
+def test_an_inlet_of_coarse_cells_takes_a_fast_flow():
+    """Without upwinding of the tangential velocity there, this flow has no discrete solution."""
+    elbow = mf.read_mesh(ROOT / "docs" / "elbow.msh").scaled(1e-3)
+    rate = 40e-6 / 60
+    ends = {"inlet": mf.FlowRate(rate), "outlet": mf.Pressure(0), "wall": mf.Velocity()}
+    water = mf.Flow(viscosity=1e-3, density=1000, boundary=ends)
+    with warns("the cells are coarse"):
+        solution = mf.solve(water, elbow, method="taylor-hood", solver="factorized")
+    poiseuille = 2 * rate / (np.pi * 0.002**2)
+    assert solution.at("velocity", (-0.00599, -0.005, 0))[0] == pytest.approx(poiseuille, rel=0.05)

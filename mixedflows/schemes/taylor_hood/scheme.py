@@ -181,7 +181,8 @@ class TaylorHoodScheme(ViscousScheme[Flow]):
 
     def _wind_loads(self, terms: OseenTerms, v: Expr) -> ufl.Form:
         """Return the data that come with the terms' coefficients, and so may hold the wind."""
-        form = terms.relaxation(terms.wind, v) + terms.inlet_relaxation(terms.wind, v)
+        normal = dot(terms.wind, self.n) * self.n
+        form = terms.relaxation(terms.wind, v) + terms.inlet_relaxation(normal, v)
         for patch in self._moving_patches:
             form += terms.dirichlet_load(patch, self.given_velocity(patch), v)
         return form
@@ -268,6 +269,19 @@ class TaylorHoodScheme(ViscousScheme[Flow]):
             self.p.x.array[:] -= levels[self.pressure_pieces()]
         return statistics
 
+    @property
+    @override
+    def _advice(self) -> str:
+        fed = any(patch.port and not patch.fixes_level for patch in self.patches)
+        pressures = any(patch.tangential is VELOCITY for patch in self._open_patches)
+        if self.laws.density is None or not (fed or (pressures and not self._moving_patches)):
+            return super()._advice
+        return (
+            "give the inlet a profile by Velocity or Flux: under a FlowRate or a Pressure it is "
+            'found, which Taylor-Hood elements fail at in fast flow, and method="hdg" does not. '
+            f"Or {super()._advice}"
+        )
+
     def pressure_pieces(self) -> NDArray[np.intp]:
         """Return for each local dof of the pressure the piece of the domain that it lies in."""
         piece = np.zeros(len(self.p.x.array), np.intp)
@@ -329,7 +343,7 @@ class TaylorHoodScheme(ViscousScheme[Flow]):
         if VELOCITY not in {patch.normal, patch.tangential}:
             return self.given_traction(patch) - terms.inflow(patch) * self.u + transposed
         flux = terms.viscous_traction(self.u) - self.pressure * self.n
-        flux -= (terms.penalty(patch) + terms.inflow(patch)) * missed
+        flux -= (terms.penalty(patch) + terms.inflow(patch) + terms.inlet_weight(patch)) * missed
         if not self.laws.symmetric:
             flux += transposed
         traction = patch.constrained(flux, self.n)

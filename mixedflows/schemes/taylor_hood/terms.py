@@ -194,16 +194,21 @@ class OseenTerms:
             form += self.inflow(patch) * inner(u, v) * self.ds(patch)
         return form + self.inlet_relaxation(u, v)
 
-    def inlet_relaxation(self, u: Expr, v: Expr) -> ufl.Form:
-        """Return an outlet's upwind term where the pressure is given. The load has it in w.
+    def inlet_weight(self, patch: Patch) -> Expr:
+        """Return an outlet's upwind weight where the pressure is given, and elsewhere zero."""
+        given = patch.is_open and patch.tangential is VELOCITY
+        wanted = given and self.density is not None and not self.damps_all_inflow
+        return self._entering / 2 if wanted else ufl.zero()
 
-        What enters there brings energy in. Without this term, Picard's matrix can be singular.
+    def inlet_relaxation(self, u: Expr, v: Expr) -> ufl.Form:
+        """Return that upwind term.
+
+        What enters there brings energy in. Without this term, Picard's matrix can be singular. The
+        load has it in (w.n) n, so at the solution it only upwinds the tangential velocity to zero.
         """
         form = NO_FORM
-        if self.density is not None and not self.damps_all_inflow:
-            for patch in self.patches:
-                if patch.is_open and patch.tangential is VELOCITY:
-                    form += self._entering / 2 * inner(u, v) * self.ds(patch)
+        for patch in self.patches:
+            form += self.inlet_weight(patch) * inner(u, v) * self.ds(patch)
         return form
 
     def streamline_diffusion(self, u: Expr, v: Expr) -> ufl.Form:
