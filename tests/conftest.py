@@ -1,5 +1,6 @@
 import os
 import sys
+import tempfile
 from pathlib import Path
 
 from mpi4py import MPI
@@ -10,6 +11,11 @@ import pytest
 os.environ.setdefault("PETSC_OPTIONS", "-no_signal_handler")
 
 WORLD = MPI.COMM_WORLD
+
+if WORLD.size > 1:  # Each rank's pytest deletes old scratch folders. In one place they would race.
+    scratch = Path(tempfile.gettempdir(), f"pytest-{os.getuid()}-rank-{WORLD.rank}")
+    scratch.mkdir(mode=0o700, exist_ok=True)
+    os.environ["PYTEST_DEBUG_TEMPROOT"] = str(scratch)
 
 
 @pytest.fixture
