@@ -34,8 +34,8 @@ SAMPLE = 30_000
 def aspects(simplices: NDArray) -> NDArray[np.float64]:
     """Return the aspects of cells, given by their corners, as (cells, facets)."""
     d = simplices.shape[2]
-    facets = (np.delete(simplices, opposite, axis=1) for opposite in range(d + 1))
-    areas = np.column_stack([geometry.volumes(facet) for facet in facets])
+    facets = geometry.simplex_facets(simplices).reshape(-1, d, d)
+    areas = geometry.volumes(facets).reshape(-1, d + 1)
     heights = d * geometry.volumes(simplices)[:, None] / areas
     return geometry.diameters(simplices)[:, None] / heights
 

@@ -8,11 +8,13 @@ layers of flat cells that of `lines`.
 """
 
 from collections.abc import Mapping
+from functools import cached_property
 from typing import override
 
 from petsc4py import PETSc
 
 import numpy as np
+from numpy.typing import NDArray
 
 from mixedflows.runtime.parallel import total
 from mixedflows.solvers import forecast, petsc
@@ -69,6 +71,11 @@ class DarcyMultigrid(Iterative[Hybridisation]):
         ksp.setType("cg" if symmetric else "gmres")
         ksp.setPCSide(PETSc.PC.Side.LEFT if symmetric else PETSc.PC.Side.RIGHT)
 
+    @cached_property
+    def _blocks(self) -> NDArray[np.int32]:
+        """The block of line relaxation that each multiplier lies in. Collective."""
+        return lines.find_blocks(self.system.mesh)[self._multipliers.facets]
+
     def _split(self, pc: PETSc.PC) -> None:
         comm = self.system.comm
         multipliers = ~self._multipliers.continuous
@@ -99,6 +106,5 @@ class DarcyMultigrid(Iterative[Hybridisation]):
             pc.getMGCoarseSolve().setOperators(petsc.regularized(matrix.ptap(prolongation), 1e-12))
             pc.getMGSmoother(1).setOperators(matrix)
             if self._layered:
-                blocks = lines.find_blocks(self.system.mesh)[self._multipliers.facets]
-                lines.relax_by_blocks(pc.getMGSmoother(1), matrix, blocks)
+                lines.relax_by_blocks(pc.getMGSmoother(1), matrix, self._blocks)
         pc.setFromOptions()
